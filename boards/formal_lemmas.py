@@ -33,7 +33,7 @@ class Probes:
         self.parked = Signal()
         self.following = Signal(range(sum(map(len, schedule.programs))))
         self.loading = Signal(step_layout(schedule))
-        self.level = Signal(range(len(pace.levels)))
+        self.level = Signal(range(len(pace.settings)))
         self.present_level = Signal.like(self.level)
         self.phase = Signal(range(-pace.warmup, pace.length + 1))
         self.flags = [Signal(name=f"flag_{k}") for k in range(len(flags))]
@@ -48,10 +48,10 @@ class Probes:
             **dict(zip(flags, self.flags, strict=True)),
         }
         if pace.length:
-            self.wires["solver.stopping.phase"] = self.phase
-        if len(pace.levels) > 1:
-            self.wires["solver.sequencer.level"] = self.level
-            self.wires["solver.stopping.present_level"] = self.present_level
+            self.wires["solver.pacer.phase"] = self.phase
+        if len(pace.settings) > 1:
+            self.wires["solver.pacer.setting"] = self.level
+            self.wires["solver.pacer.present"] = self.present_level
 
     def at(self, *states: State | int) -> Value:
         return self.state.matches(*states)
@@ -93,7 +93,9 @@ def _between_solves(
 ) -> dict[str, Value]:
     """The history's update runs through, and then the first step of the start program waits."""
     pace = schedule.numbers.pace
-    entries = dict(zip(schedule.updates, _entries(schedule)[1 + len(pace.levels) :], strict=False))
+    entries = dict(
+        zip(schedule.updates, _entries(schedule)[1 + len(pace.settings) :], strict=False)
+    )
     entry = Array(entries.get(kind, 0) for kind in Update)[seen.kind]
     length = Array(len(schedule.updates.get(kind, [])) for kind in Update)[seen.kind]
     address = Mux(seen.rested > length, 0, entry + seen.rested - 1)
@@ -114,13 +116,13 @@ def _during_a_solve(
 ) -> dict[str, Value]:
     """The state keeps step with the program, and no pass starts later than in the worst case."""
     numbers, pace, count = schedule.numbers, schedule.numbers.pace, probes.count
-    bounds = _entries(schedule)[: 2 + len(pace.levels)]
+    bounds = _entries(schedule)[: 2 + len(pace.settings)]
     passes, ends = bounds[1:-1], [bound - 1 for bound in bounds[1:]]
 
     def after(address: Value) -> Value:
         return Mux(address.matches(*ends), Array(passes)[probes.level], address + 1)
 
-    # The state runs two cycles behind the counter: a pass ends when `here` is its last address.
+    # `here` is two cycles behind the counter. A pass ends `overlap` cycles after its last address.
     here, ahead = Signal.like(counter, name="here"), Signal.like(counter, name="ahead")
     m.d.sync += [here.eq(Mux(seen.accepted, 0, ahead)), ahead.eq(Mux(seen.accepted, 1, counter))]
     entry, level = Signal.like(here, name="entry"), Signal.like(probes.level, name="pass_level")
@@ -129,24 +131,28 @@ def _during_a_solve(
             m.d.comb += [entry.eq(address), level.eq(k)]
 
     starting, testing = probes.at(State.START), probes.at(State.TEST)
+    overlap = schedule.overlap
+    opening = here < passes[0]
+    overlapping = ~opening & (here < entry + overlap)
+    # The iterations before the one that `here` is in.
+    earlier = count + (overlapping & ~starting)
     worst = _piecewise(
-        [schedule.worst_latency(n) for n in range(numbers.max_iterations + 1)], count
+        [schedule.worst_latency(n) - overlap for n in range(numbers.max_iterations + 1)], earlier
     )
     lemmas = {
         "automatic": (seen.kind == Update.ADVANCE) & ~Cat(probes.flags).any() & ~probes.parked,
         "program": (here <= ends[-1]) & (ahead == after(here)) & (counter == after(ahead)),
-        "starting": (starting == (here < passes[0])) & implies(starting, count == 0),
-        "testing": testing == ((here == entry) & (count != 0)),
+        "starting": Mux(starting, (opening | overlapping) & (count == 0), ~opening),
+        "testing": testing == (~opening & (here == entry + overlap) & (count != 0)),
         "capped": count < numbers.max_iterations + testing,
-        "elapsed": seen.elapsed + entry <= Mux(starting, 1, worst - 1) + here,
+        "elapsed": seen.elapsed + entry <= Mux(opening, 1, worst - 1) + here,
     }
     if not pace.length:
         return lemmas | {
-            "level": (probes.level == -pace.lowest) & (starting | (level == probes.level))
+            "level": (probes.level == -pace.lowest) & (opening | (level == probes.level))
         }
 
-    # A probe moves the level by one, for the second iteration after its own.
-    first = [pace.warmup + 2 + (abs(k) - 1) * (pace.length + 1) if k else 0 for k in pace.levels]
+    first = [pace.earliest(setting) for setting in pace.settings]
 
     def reachable(level: Value, iteration: Value) -> Value:
         return (level < len(first)) & (iteration >= Array(first)[level])
@@ -158,7 +164,7 @@ def _during_a_solve(
     return lemmas | {
         "phase": in_phase.all(),
         "probing": implies(probes.phase == PROBE, probes.present_level == probes.level),
-        "level": reachable(probes.level, tested + 1) & (starting | reachable(level, count)),
+        "level": reachable(probes.level, tested + 1) & (opening | reachable(level, earlier)),
     }
 
 

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 
-from hardmpc.boards import critical_path, harness, memories, tools
+from hardmpc.boards import critical_path, ecp5, harness, tools
 from hardmpc.reference.errors import InputError, ToolError
 
 
@@ -26,16 +26,7 @@ def time(
     if not clock_hz > 0:
         raise InputError(f"the clock rate must be positive, not {clock_hz}")
     # A MAX 10 has neither LUT memory nor multiplexers that widen a LUT.
-    synth = f"synth_ecp5 -top {harness.MODULE} -nolutram -nowidelut"
-    # The step `check` is left out: it is slow, and names each anonymous net after a neighbour.
-    script = f"""
-        read_verilog design.v harness.v
-        {synth} -run :map_ram
-        {memories.style_commands()}
-        {synth} -run map_ram:check
-        blackbox =A:whitebox
-        write_json netlist.json
-    """
+    script = ecp5.script("design.v harness.v", harness.MODULE, "-nolutram -nowidelut")
     route = f"""
         --85k --speed 6 --package CABGA381 --quiet
         --json netlist.json --top {harness.MODULE} --report report.json

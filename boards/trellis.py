@@ -5,7 +5,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from hardmpc.boards import memories, tools
+from hardmpc.boards import ecp5, tools
 from hardmpc.boards.board import Board, Compiled, Pinout, bits
 from hardmpc.reference.errors import ToolError
 
@@ -36,16 +36,7 @@ class Trellis:
 
     def compile(self, board: Board, name: str, folder: Path) -> Compiled:
         tools.check_module_name(name)
-        synth = f"synth_ecp5 -top {name} -nowidelut"
-        # The step `check` is left out: it is slow, and only renames.
-        script = f"""
-            read_verilog design.v
-            {synth} -run :map_ram
-            {memories.style_commands()}
-            {synth} -run map_ram:check
-            blackbox =A:whitebox
-            write_json netlist.json
-        """
+        script = ecp5.script("design.v", name, "-nowidelut")
         route = f"""
             --{self.size} --package {self.package} --speed {board.platform.speed} --quiet
             --json netlist.json --top {name} --lpf pins.lpf --textcfg routed.config

@@ -50,7 +50,6 @@ class MatrixVector(wiring.Component):
                 "loading": In(step),
                 "sample": In(words(sizes[SAMPLE])),
                 "applied": In(words(sizes[APPLIED])),
-                "summing": Out(step),
                 "bias": In(data.ArrayLayout(BIAS, schedule.lanes)),
                 "upcoming": Out(result_shape(schedule)),
                 "writing": Out(step),
@@ -71,7 +70,7 @@ class MatrixVector(wiring.Component):
             m.d.sync += stages[0].valid.eq(0)
         with m.If(self.restart):
             m.d.sync += [stage.valid.eq(0) for stage in stages]
-        m.d.comb += [self.summing.eq(stages[-2]), self.writing.eq(stages[-1])]
+        m.d.comb += self.writing.eq(stages[-1])
 
         written = Signal(words(lanes))
         operands = [x for bank in range(schedule.banks) for x in self._bank(m, bank, written)]
@@ -88,7 +87,7 @@ class MatrixVector(wiring.Component):
             m.d.comb += [
                 adder.coefficients.eq(tile[lane]),
                 adder.operands.eq(Cat(operands)),
-                adder.step.eq(self.summing),
+                adder.step.eq(stages[-2]),
                 adder.bias.eq(self.bias[lane]),
                 self.upcoming[lane].eq(adder.upcoming.shift_right(numbers.start.fraction)),
                 self.result[lane].eq(adder.total.shift_right(numbers.start.fraction)),
@@ -116,7 +115,8 @@ class MatrixVector(wiring.Component):
         ram = Ram(
             m, f"bank_{bank}", words(lanes), schedule.bank_depth, self.fetching.reads[bank].address
         )
-        writes = step.valid & step.last & (step.bank == bank)
+        everywhere = step.sink == Sink.SCRATCH if schedule.shared else 0
+        writes = step.valid & step.last & ((step.bank == bank) | everywhere)
         ram.write(step.address, written, writes)
         ports = [
             getattr(self, name).as_value()[k * lanes * WORD_BITS :][: lanes * WORD_BITS]

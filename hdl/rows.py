@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from amaranth import Array, Cat, Module, Mux, Signal, Value
+from amaranth import Array, Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
@@ -38,10 +38,11 @@ def limit_layout(schedule: Schedule) -> data.StructLayout:
 
 
 class Rows(wiring.Component):
-    """Gives the matrix-vector unit the `bias` for the block of rows that it is `summing`. A cycle
+    """Gives the matrix-vector unit the `bias` for the block of rows that it is summing. A cycle
     later the rows take its `result`, and give back 2z − v − s₀ as `reflected`.
 
-    `level` is the one that this pass leaves the rows at.
+    `setting` is the one that this pass leaves the rows at. `limited` flags the lanes whose new z
+    stands at a limit.
     """
 
     def __init__(self, schedule: Schedule, *, streamed_limits: bool) -> None:
@@ -50,16 +51,18 @@ class Rows(wiring.Component):
         super().__init__(
             {
                 "loading": In(step),
-                "summing": In(step),
                 "writing": In(step),
                 "epoch": In(EPOCH),
-                "level": In(range(len(schedule.numbers.pace.levels))),
+                "setting": In(range(len(schedule.numbers.pace.settings))),
+                "stiffens": In(schedule.lanes),
+                "slackens": In(schedule.lanes),
                 "limit": In(limit_layout(schedule)),
                 "bias": Out(data.ArrayLayout(BIAS, schedule.lanes)),
                 "upcoming": In(result_shape(schedule)),
                 "result": In(result_shape(schedule)),
                 "reflected": Out(words(schedule.lanes)),
                 "report": Out(report_layout(schedule)),
+                "limited": Out(schedule.lanes),
                 "overflow": Out(1),
             }
         )
@@ -87,11 +90,7 @@ class Rows(wiring.Component):
         s0, next_s0 = store("s0", ROW)
         if numbers.pace.length:
             total, next_total = store("total", total_shape(numbers))
-        lower, upper = (
-            self._limits(m, "lower", numbers.lower),
-            self._limits(m, "upper", numbers.upper),
-        )
-        give = self._table(m, "give", numbers.give.values(), self.level) if numbers.soft else None
+        bounds = self._bounds(m)
 
         overflows = []
         for k, report in enumerate(self.report):
@@ -109,13 +108,14 @@ class Rows(wiring.Component):
                 update.s0.eq(Mux(iterating | shared, s0[k], 0)),
                 update.iterating.eq(iterating),
                 update.epoch.eq(self.epoch),
+                update.stiffens.eq(self.stiffens[k]),
+                update.slackens.eq(self.slackens[k]),
                 update.upcoming.eq(self.upcoming[k]),
                 update.result.eq(self.result[k]),
                 self.bias[k].eq(update.bias),
                 project.v.eq(v),
-                project.lower.eq(lower[k]),
-                project.upper.eq(upper[k]),
-                project.give.eq(top(ROW_BITS) if give is None else give[k]),
+                *(getattr(project, name).eq(value) for name, value in bounds[k].items()),
+                self.limited[k].eq(project.limited),
                 next_s0[k].eq(Mux(writing.sink == Sink.RESIDUAL, old_s0, kept_v)),
                 next_state[k].eq(Cat(kept_v, z, project.limited)),
                 # After an overflow the solve is given up, and nothing wrapped is passed on.
@@ -132,22 +132,50 @@ class Rows(wiring.Component):
         m.d.comb += self.overflow.eq(writes & Cat(overflows).any())
         return m
 
-    def _limits(self, m: Module, name: str, fixed: Ints) -> list[Value]:
+    def _bounds(self, m: Module) -> list[dict[str, Value]]:
+        """What each lane's projection needs, as the row is being written. It is looked up while
+        the row is multiplied, so at depth 3 a register hides the memory and the sums."""
+        schedule, numbers = self._schedule, self._schedule.numbers
+        block = named(m, self.loading.block, "block", delay=1)
+        lowers = self._limits(m, "lower", numbers.lower, block)
+        uppers = self._limits(m, "upper", numbers.upper, block)
+        gives = [Const(top(ROW_BITS), ROW)] * schedule.lanes
+        if numbers.soft:
+            gives = self._table(m, "give", numbers.give.values(), block, self.setting)
+        bounds = []
+        for lower, upper, give in zip(lowers, uppers, gives, strict=True):
+            values = {"lower": lower, "upper": upper, "give": give}
+            if numbers.soft:
+                values |= {"floor": lower - give, "ceiling": upper + give}
+            if schedule.depth == 3:
+                values = {name: _later(m, x, name) for name, x in values.items()}
+            bounds.append(values)
+        return bounds
+
+    def _limits(self, m: Module, name: str, fixed: Ints, block: Value) -> list[Value]:
         if not self._streamed:
-            return list(self._table(m, name, [fixed], Value.cast(0)))
+            return self._table(m, name, [fixed], block, Const(0))
         limits, lanes = [], self._schedule.lanes
         for k in range(lanes):
-            init = fixed[k::lanes].tolist()
-            ram = Ram(m, f"{name}_{k}", ROW, self._schedule.blocks, self.summing.block, init)
+            ram = Ram(m, f"{name}_{k}", ROW, self._schedule.blocks, block, fixed[k::lanes].tolist())
             ram.write(self.limit.block, self.limit.value, self.limit[name] & (self.limit.lane == k))
             limits.append(ram.data)
         return limits
 
-    def _table(self, m: Module, name: str, pages: Iterable[Ints], page: Value) -> data.View:
-        """A constant for each row, on one of several pages, as the row is being written."""
+    def _table(
+        self, m: Module, name: str, pages: Iterable[Ints], block: Value, page: Value
+    ) -> list[Value]:
+        """A constant for each row, on one of several pages, a cycle after its `block`."""
         lanes, blocks = self._schedule.lanes, self._schedule.blocks
         padded = [np.pad(values, (0, lanes * blocks - len(values))) for values in pages]
-        table = [pack(word, ROW_BITS) for word in np.reshape(padded, (-1, lanes)).tolist()]
+        by_word = np.reshape(padded, (-1, lanes))
+        if (by_word == by_word[0]).all():
+            return [Const(value, ROW) for value in by_word[0].tolist()]
+        table = [pack(word, ROW_BITS) for word in by_word.tolist()]
         layout = data.ArrayLayout(ROW, lanes)
         first = Array(range(0, len(table), blocks))[page]
-        return layout(rom(m, name, layout.size, table, first + self.summing.block))
+        return list(layout(rom(m, name, layout.size, table, first + block)))
+
+
+def _later(m: Module, value: Value, name: str) -> Value:
+    return value if isinstance(value, Const) else named(m, value, name, delay=1)

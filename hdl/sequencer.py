@@ -30,7 +30,7 @@ def step_layout(schedule: Schedule) -> data.StructLayout:
 
 
 class Sequencer(wiring.Component):
-    """Runs the start program, then the linear step at `level` over and over.
+    """Runs the start program, then the linear step at `setting` over and over.
 
     `restart` abandons that for the history's `update`, after which the start program's first
     step waits in `loading`, `parked`, until `go`. `fetching` is the step after `loading`.
@@ -42,7 +42,7 @@ class Sequencer(wiring.Component):
         super().__init__(
             {
                 "go": In(1),
-                "level": In(range(len(schedule.numbers.pace.levels))),
+                "setting": In(range(len(schedule.numbers.pace.settings))),
                 "restart": In(1),
                 "update": In(range(len(Update))),
                 "parked": Out(1),
@@ -55,13 +55,13 @@ class Sequencer(wiring.Component):
     def elaborate(self, platform: Any) -> Module:
         m = Module()
         schedule = self._schedule
-        programs, levels = schedule.programs, len(schedule.numbers.pace.levels)
+        programs, passes = schedule.programs, len(schedule.numbers.pace.settings)
         entries = [0, *accumulate(map(len, programs))]
-        updates: dict[int, int] = dict(zip(schedule.updates, entries[1 + levels :], strict=False))
+        updates: dict[int, int] = dict(zip(schedule.updates, entries[1 + passes :], strict=False))
         layout = data.StructLayout({"step": step_layout(schedule), "end": 1, "then_start": 1})
         words = [
             layout.const(
-                {"step": step, "end": k == len(program) - 1, "then_start": index > levels}
+                {"step": step, "end": k == len(program) - 1, "then_start": index > passes}
             ).as_bits()
             for index, program in enumerate(programs)
             for k, step in enumerate(self._encode(program))
@@ -76,7 +76,7 @@ class Sequencer(wiring.Component):
         with m.Elif(~self.advance):
             m.d.comb += following.eq(counter)
         with m.Elif(word.end):
-            iteration = Array(entries[1 : 1 + levels])[self.level]
+            iteration = Array(entries[1 : 1 + passes])[self.setting]
             m.d.comb += following.eq(Mux(word.then_start, 0, iteration))
         with m.Else():
             m.d.comb += following.eq(counter + 1)
@@ -127,7 +127,7 @@ class Sequencer(wiring.Component):
                     "bank": bank,
                     "address": address,
                     "reads": reads,
-                    "tile": schedule.tiles[schedule.tile(step).tobytes()],
+                    "tile": schedule.tile_number(step),
                 }
             )
         return encoded

@@ -14,7 +14,9 @@ from amaranth.lib import data, enum, wiring
 from amaranth.lib.wiring import In, Out
 
 from hardmpc.hdl.arithmetic import ROW, saturate
+from hardmpc.hdl.chooser import Chooser
 from hardmpc.hdl.matvec import MatrixVector
+from hardmpc.hdl.pacer import Pacer
 from hardmpc.hdl.rows import Rows, limit_layout
 from hardmpc.hdl.sequencer import Sequencer
 from hardmpc.hdl.stopping import StoppingTest
@@ -75,8 +77,8 @@ class Solver(wiring.Component):
     def elaborate(self, platform: Any) -> Module:
         m = Module()
         numbers, state = self._schedule.numbers, self.state
-        sequencer, matvec, rows, stopping = self._datapath(m)
         restart = Signal(init=1)
+        sequencer, matvec, rows, stopping = self._datapath(m, restart)
         update = Signal.like(self.in_update, init=Update.RESTART)
         skipped = Signal()
         overflow = self.overflowed
@@ -107,7 +109,7 @@ class Solver(wiring.Component):
                 with m.If(pass_ends):
                     m.d.sync += [state.eq(State.TEST), count.eq(count + 1)]
             with m.Case(State.TEST):
-                m.d.comb += [stopping.test.eq(1), self.finishing.eq(1)]
+                m.d.comb += self.finishing.eq(1)
                 with m.If(skipped):
                     m.d.comb += status.eq(Status.CONVERGED)
                 with m.Elif(overflow):
@@ -139,10 +141,7 @@ class Solver(wiring.Component):
             ]
         m.d.comb += [
             sequencer.go.eq(accepted & ~self.in_skip),
-            sequencer.restart.eq(restart),
             sequencer.update.eq(update),
-            matvec.restart.eq(restart),
-            stopping.clear.eq(restart),
         ]
         for answer, z, shift in zip(
             self.answer, stopping.answer, numbers.answer_shift.tolist(), strict=True
@@ -150,34 +149,67 @@ class Solver(wiring.Component):
             m.d.comb += answer.eq(Mux(overflow, 0, (z.shift_left(1 - shift) + 1).shift_right(1)))
         return m
 
-    def _datapath(self, m: Module) -> tuple[Sequencer, MatrixVector, Rows, StoppingTest]:
+    def _datapath(
+        self, m: Module, restart: Value
+    ) -> tuple[Sequencer, MatrixVector, Rows, StoppingTest]:
         schedule = self._schedule
         sequencer = m.submodules.sequencer = Sequencer(schedule)
         matvec = m.submodules.matvec = MatrixVector(schedule)
         rows = m.submodules.rows = Rows(schedule, streamed_limits=self._streamed)
         stopping = m.submodules.stopping = StoppingTest(schedule)
         m.d.comb += [
-            sequencer.level.eq(stopping.level),
+            sequencer.restart.eq(restart),
+            matvec.restart.eq(restart),
             matvec.advance.eq(sequencer.advance),
             matvec.fetching.eq(sequencer.fetching),
             matvec.loading.eq(sequencer.loading),
             matvec.bias.eq(rows.bias),
             matvec.reflected.eq(rows.reflected),
             rows.loading.eq(sequencer.loading),
-            rows.summing.eq(matvec.summing),
             rows.writing.eq(matvec.writing),
             rows.upcoming.eq(matvec.upcoming),
             rows.result.eq(matvec.result),
-            rows.epoch.eq(stopping.epoch),
-            rows.level.eq(stopping.level),
             rows.limit.eq(self.limit),
             stopping.writing.eq(matvec.writing),
             stopping.report.eq(rows.report),
         ]
+        if schedule.numbers.pace.length:
+            self._epochs(m, sequencer, rows, stopping)
         shifts = schedule.numbers.applied_shift.tolist()
         for word, applied, shift in zip(matvec.applied, self.applied, shifts, strict=True):
             m.d.comb += word.eq(applied.shift_left(shift))
         return sequencer, matvec, rows, stopping
+
+    def _epochs(self, m: Module, sequencer: Sequencer, rows: Rows, stopping: StoppingTest) -> None:
+        pace = self._schedule.numbers.pace
+        pacer = m.submodules.pacer = Pacer(pace)
+        m.d.comb += [
+            pacer.test.eq(self.state == State.TEST),
+            pacer.clear.eq(sequencer.restart),
+            pacer.drifting.eq(stopping.drifting),
+            pacer.lagging.eq(stopping.lagging),
+            sequencer.setting.eq(pacer.setting),
+            rows.setting.eq(pacer.setting),
+            rows.epoch.eq(pacer.epoch),
+            stopping.setting.eq(pacer.present),
+            stopping.probing.eq(pacer.probing),
+        ]
+        if pace.stiffening:
+            chooser = m.submodules.chooser = Chooser(self._schedule)
+            m.d.comb += [
+                chooser.loading.eq(rows.loading),
+                chooser.writing.eq(rows.writing),
+                chooser.limited.eq(rows.limited),
+                chooser.setting.eq(pacer.setting),
+                chooser.present.eq(pacer.present),
+                chooser.watching.eq(pacer.watching),
+                chooser.probing.eq(pacer.probing),
+                pacer.chosen.eq(chooser.chosen),
+                rows.stiffens.eq(chooser.stiffens),
+                rows.slackens.eq(chooser.slackens),
+                stopping.stiff.eq(chooser.stiff),
+                stopping.stiff_answers.eq(chooser.stiff_answers),
+            ]
 
     def _take_sample(self, m: Module, matvec: MatrixVector) -> Value:
         """The sample goes to the multipliers on the edge that accepts it. Returns its overflow."""

@@ -1,24 +1,24 @@
-"""The stopping test on the primal and dual residuals, and the epochs that they steer."""
+"""The stopping test on the primal and dual residuals."""
 
 from operator import or_
 from typing import Any
 
-from amaranth import Array, Cat, Module, Mux, Signal
+from amaranth import Array, Cat, Module, Mux, Signal, Value
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
 from hardmpc.hdl.arithmetic import ROW, balanced, magnitude, named
-from hardmpc.hdl.dual import EPOCH
 from hardmpc.hdl.rows import report_layout
 from hardmpc.hdl.sequencer import step_layout
-from hardmpc.reference.pace import FALL_BITS, LEVEL_BITS, MOST_FALLS, PROBE, RESCALE, RISE_BITS
+from hardmpc.reference.pace import FALL_BITS, LEVEL_BITS, RISE_BITS
 from hardmpc.reference.program import Sink
 from hardmpc.reference.schedule import Schedule
 
 
 class StoppingTest(wiring.Component):
-    """Gathers the rows' reports through a pass. Its verdicts hold in the cycle after the pass,
-    when `test` must be high. `clear` makes ready for a new solve.
+    """Gathers the rows' reports through a pass. Its verdicts hold in the cycle after the pass.
+    `setting` is the pass's setting of rho, and `stiff` flags the lanes whose rows are in its set.
+    `stiff_answers` flags the answers that the pass leaves stiff, and so with a smaller dual.
 
     The primal residual is r on the rows at a limit, and the dual residual is rho times r on the
     others. Magnitudes are ORed, which gives their maximum to within a factor of two.
@@ -31,13 +31,15 @@ class StoppingTest(wiring.Component):
             {
                 "writing": In(step_layout(schedule)),
                 "report": In(report_layout(schedule)),
-                "test": In(1),
-                "clear": In(1),
+                "setting": In(range(len(numbers.pace.settings))),
+                "stiff": In(schedule.lanes),
+                "stiff_answers": In(len(numbers.answer)),
+                "probing": In(1),
                 "converged": Out(1),
                 "infeasible": Out(1),
                 "answer": Out(data.ArrayLayout(ROW, len(numbers.answer))),
-                "epoch": Out(EPOCH),
-                "level": Out(range(len(numbers.pace.levels)), init=-numbers.pace.lowest),
+                "drifting": Out(1),
+                "lagging": Out(1),
             }
         )
 
@@ -48,6 +50,7 @@ class StoppingTest(wiring.Component):
         sizes = [named(m, magnitude(row.step), f"size_{k}") for k, row in enumerate(report)]
         primal = Signal.like(sizes[0])
         free = Signal.like(sizes[0])
+        held = Signal.like(sizes[0])
         runaway = Signal()
         pressed = [Signal(ROW.width, name=f"pressed_{k}") for k in range(len(self.answer))]
 
@@ -56,7 +59,10 @@ class StoppingTest(wiring.Component):
 
         with m.If(step.valid & step.last & (step.sink == Sink.RESIDUAL)):
             gather(primal, [Mux(row.limited, x, 0) for row, x in zip(report, sizes, strict=True)])
-            gather(free, [Mux(row.limited, 0, x) for row, x in zip(report, sizes, strict=True)])
+            unlimited = [Mux(row.limited, 0, x) for row, x in zip(report, sizes, strict=True)]
+            gather(free, unlimited)
+            if pace.stiffening:
+                gather(held, [Mux(self.stiff[k], x, 0) for k, x in enumerate(unlimited)])
             if (bits := numbers.runaway_bits) is not None:
                 gather(runaway, [row.hard & magnitude(row.dual)[bits:].any() for row in report])
             for k, row in enumerate(numbers.answer.tolist()):
@@ -65,45 +71,26 @@ class StoppingTest(wiring.Component):
                     m.d.sync += self.answer[k].eq(report[lane].z)
                     m.d.sync += pressed[k].eq(magnitude(report[lane].dual))
 
-        level = Signal.like(self.level, name="present_level")
         moving = free | 1
-        dual = named(
-            m, Array(moving.shift_left(LEVEL_BITS * k) for k in pace.levels)[level], "dual"
-        )
+        weighed = Array(moving.shift_left(LEVEL_BITS * k) for k in pace.levels)[self.setting]
+        if pace.stiffening:
+            in_set = moving | held.shift_left(pace.stiffening.weight_bits)
+            weighed = Mux(self.setting < len(pace.levels), weighed, in_set)
+        dual = named(m, weighed, "dual")
         residual = named(m, primal | dual, "residual")
         m.d.comb += self.converged.eq(residual <= numbers.threshold)
         if (bits := numbers.certain_bits) is not None:
-            with m.If(Cat(excess[bits:] > residual for excess in pressed).all()):
+            duals: list[Value] = list(pressed)
+            if sets := pace.stiffening:
+                flagged = zip(self.stiff_answers, pressed, strict=True)
+                duals = [Mux(stiff, x.shift_left(sets.bits), x) for stiff, x in flagged]
+            with m.If(Cat(excess[bits:] > residual for excess in duals).all()):
                 m.d.comb += self.converged.eq(1)
-        if not pace.length:
-            return m
-
-        # The phases of the warm-up are negative.
-        phase = Signal(range(-pace.warmup, pace.length + 1), init=-pace.warmup)
-        drifting = named(m, primal > moving.shift_left(RISE_BITS), "drifting")
-        rising = Signal()
-        falling = Signal()
-        highest = level == len(pace.levels) - 1
-        m.d.comb += [
-            self.infeasible.eq((phase == PROBE) & highest & drifting & runaway),
-            self.epoch.eq(Cat(rising, falling, phase == RESCALE, phase == pace.length)),
-        ]
-        falls = Signal(range(MOST_FALLS + 1))
-        hold = Signal(range(MOST_FALLS + 1))
-        steers = (phase == PROBE) & (hold == 0)
-        rise = steers & drifting & ~highest
-        fall = steers & ~drifting & (dual > primal.shift_left(FALL_BITS)) & (level != 0)
-        with m.If(self.test):
-            m.d.sync += phase.eq(Mux(phase == pace.length, PROBE, phase + 1))
-            m.d.sync += [rising.eq(rise), falling.eq(fall), level.eq(self.level)]
-            m.d.sync += self.level.eq(
-                Mux(rise, self.level + 1, Mux(fall, self.level - 1, self.level))
-            )
-            with m.If(rising | falling):
-                m.d.sync += [hold.eq(falls), falls.eq(falls + (falling & (falls != MOST_FALLS)))]
-            with m.Elif((phase == PROBE) & ~steers):
-                m.d.sync += hold.eq(hold - 1)
-        with m.If(self.clear):
-            cleared = (phase, level, self.level, rising, falling, falls, hold)
-            m.d.sync += [signal.eq(signal.init) for signal in cleared]
+        if pace.length:
+            highest = self.setting == len(pace.levels) - 1
+            m.d.comb += [
+                self.drifting.eq(primal > moving.shift_left(RISE_BITS)),
+                self.lagging.eq(dual > primal.shift_left(FALL_BITS)),
+                self.infeasible.eq(self.probing & highest & self.drifting & runaway),
+            ]
         return m

@@ -7,7 +7,7 @@
 N is zero unless the QP is solved about the origin (s₀ = 0), as one with a singular H must be.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -61,8 +61,29 @@ class Splitting:
         share, factor = self._modes[0][:, None], level_factor(level)
         return factor / (1 - share + factor * share)
 
+    def inward(self, setting: int) -> Floats:
+        """M = left · inward."""
+        if setting <= self.pace.highest:
+            return np.asarray(self.gain(setting) * self.right)
+        stiff = self.right * 2.0 ** self.pace.shifts(setting).T
+        return np.asarray(
+            np.linalg.solve(np.eye(len(stiff)) + (stiff - self.right) @ self.left, stiff)
+        )
+
+    @cached_property
+    def _inwards(self) -> Floats:
+        return np.array([self.inward(setting) for setting in self.pace.settings])
+
+    def step_at(self, setting: Ints) -> Callable[[Floats, Floats], Floats]:
+        """M · reflected + Nθ, from `reflected` and forcing · θ, each column at its own setting."""
+        if (setting > self.pace.highest).any():  # only a centred splitting has sets
+            inward = self._inwards[setting - self.pace.lowest]
+            return lambda reflected, _: self.left @ (inward @ reflected.T[:, :, None])[:, :, 0].T
+        gain, factor = self.gain(setting), level_factor(setting)
+        return lambda reflected, push: self.left @ (gain * (self.right @ reflected + push / factor))
+
     def matrix(self, level: int = 0) -> Floats:
-        return self.left @ (self.gain(level) * self.right)
+        return self.left @ self.inward(level)
 
     @cached_property
     def start(self) -> Floats:
@@ -118,8 +139,11 @@ class Iterate:
     z: Floats
     primal: Floats
     dual: Floats
+    pressed: Floats  # the least dual of an answer, as it would be if its row were not stiff
     stuck: Flags  # at the highest level, and only the duals move
     running: Flags
+    wanted: Flags | None = None  # the rows that should be stiff, at a probe that picks a set
+    work: float = 0  # in row updates
 
 
 def level_factor(level: int | Ints) -> Floats:
@@ -134,7 +158,7 @@ def project(v: Floats, lower: Floats, upper: Floats, give: Floats) -> tuple[Floa
 
 
 def iterate(split: Splitting, theta: Floats) -> Iterator[Iterate]:
-    pace, alpha = split.pace, split.relaxation
+    pace, alpha, answer = split.pace, split.relaxation, split.qp.answer
     lower, upper, give = split.lower[:, None], split.upper[:, None], split.give[:, None]
     columns = np.arange(theta.shape[1])
     course = np.zeros((3, len(columns)), int)
@@ -145,34 +169,53 @@ def iterate(split: Splitting, theta: Floats) -> Iterator[Iterate]:
     if split.guess is not None:
         v = s0 + split.guess @ (z - s0)
         z, limited = project(v, lower, upper, give)
-    factor, gain, count = level_factor(level), split.gain(level), 0
+    swayed, count = np.ones_like(limited), 0
+    step, factor, weight = _at(split, level)
     while len(columns):
         phase = pace.phase(count)
-        r = s0 + split.left @ (gain * (split.right @ (2 * z - v - s0) + push / factor)) - z
+        r = s0 + step(2 * z - v - s0, push) - z
         size = alpha * np.abs(r)
-        primal, free = (size * limited).max(axis=0), (size * ~limited).max(axis=0)
-        dual = free * factor
+        primal, unlimited = (size * limited).max(axis=0), size * ~limited
+        dual = (unlimited * weight).max(axis=0)
         if phase == RESCALE:
-            v = z + (v - z) * level_factor(level - course[0])
-            level, total = course[0], 0 * v
-            factor, gain = level_factor(level), split.gain(level)
+            level, total, multiplier = course[0], 0 * v, (v - z) * factor
+            step, factor, weight = _at(split, level)
+            v = z + multiplier / factor
         v = v + alpha * r
         if phase:
             total = total + v
-        if phase == pace.length:
+        if pace.averages(count):
             v = total / pace.length
         z, limited = project(v, lower, upper, give / factor)
-        stuck = np.zeros(len(columns), bool)
+        swayed = pace.watch(count, swayed, level, limited)
+        pressed = (np.abs(v - z)[answer] * 2.0 ** pace.stiffened(level, answer)).min(axis=0)
+        stuck, wanted = np.zeros(len(columns), bool), None
         if phase == PROBE:
+            free = unlimited.max(axis=0)
             stuck = (level == pace.highest) & drifting(primal, free)
-            course = pace.steer(course, primal, free, dual)
+            if pace.picks(count):
+                wanted, course = pace.stiff(level) ^ swayed, pace.pick(course, swayed)
+            else:
+                course = pace.steer(course, primal, free, dual)
         count += 1
-        state = Iterate(count, columns, v, z, primal, dual, stuck, np.ones(len(columns), bool))
+        running = np.ones(len(columns), bool)
+        work = 4000 + v.size * (1 + len(split.right) / 100)
+        state = Iterate(count, columns, v, z, primal, dual, pressed, stuck, running, wanted, work)
         yield state
         if not state.running.all():
             on = state.running
-            columns, level, course, factor, gain = kept(on, columns, level, course, factor, gain)
+            columns, level, course, swayed = kept(on, columns, level, course, swayed)
             v, z, limited, s0, push, total = kept(on, v, z, limited, s0, push, total)
+            step, factor, weight = _at(split, level)
+
+
+def _at(
+    split: Splitting, setting: Ints
+) -> tuple[Callable[[Floats, Floats], Floats], Floats, Floats]:
+    """The linear step, each row's rho over that of level 0, and its dual residual's weight."""
+    shifts = (split.pace.shifts(setting, weighing=weighing) for weighing in (False, True))
+    factor, weight = (np.ldexp(1.0, shift) for shift in shifts)
+    return split.step_at(setting), factor, weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +231,7 @@ class Solution:
 def certain(split: Splitting, state: Iterate, bits: int | None) -> Flags:
     if bits is None:
         return np.zeros(len(state.columns), bool)
-    pressed = np.abs(state.v - state.z)[split.qp.answer].min(axis=0)
-    return np.asarray(pressed > np.maximum(state.primal, state.dual) * 2**bits)
+    return np.asarray(state.pressed > np.maximum(state.primal, state.dual) * 2**bits)
 
 
 def solve(split: Splitting, stopping: Stopping, theta: Floats) -> Solution:

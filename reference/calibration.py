@@ -25,9 +25,9 @@ class Trace:
             residual = np.maximum(state.primal, state.dual)
             self.error[here] = (np.abs(miss) / tolerance[:, None]).max(axis=0)
             self.residual[here] = residual
-            self.pressed[here] = np.abs(state.v - state.z)[answer].min(axis=0)
+            self.pressed[here] = state.pressed
             state.running &= (residual > self.loosest / 64) & (state.count < limit)
-            self.work += 4000 + state.v.size * (1 + unknowns / 100)
+            self.work += state.work
 
     def calibrate(self) -> tuple[float, int | None]:
         """The loosest test that leaves 99% of the answers within the tolerance, and all

@@ -42,6 +42,9 @@ def estimate(schedule: Schedule) -> Estimate:
     ports = sum(numbers.sizes[name] for name in PORTS) + len(numbers.answer)
     luts = 3000 + 260 * lanes * columns + lanes * (1200 + 600 * epochs + 400 * numbers.soft)
     luts += 70 * ports + 70 * columns
+    if stiffening := numbers.pace.stiffening:
+        sets = stiffening.sets
+        luts += 200 * lanes + 20 * len(sets) + 40 * sets.shape[1] + 3 * int(sets.sum())
     m9k = 0
     for memories, small, cost in ((rams, MAX_LOGIC_RAM, 0.8), (roms, MAX_LOGIC_ROM, 0.1)):
         for depth, width in memories:

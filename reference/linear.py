@@ -26,14 +26,16 @@ class Stage:
         return len(next(iter(self.terms.values())))
 
 
-def linear_step(split: Splitting, level: int, structure: Structure) -> list[Stage]:
-    left, gain = split.relaxation * split.left, split.gain(level)
+def linear_step(
+    split: Splitting, setting: int, structure: Structure, stage_rows: int = STAGE_ROWS
+) -> list[Stage]:
+    left = split.relaxation * split.left
     if not split.centred:
-        return _modal(split, left, level)
+        return _modal(split, left, setting)
     if structure == "factored":
-        return _factored(left, gain * split.right)
-    M = left @ (gain * split.right)
-    return _sweep(M) if structure == "sweep" else [Stage(REFLECTED, {REFLECTED: M})]
+        return _factored(left, split.inward(setting))
+    M = left @ split.inward(setting)
+    return _sweep(M, stage_rows) if structure == "sweep" else [Stage(REFLECTED, {REFLECTED: M})]
 
 
 def _factored(left: Floats, right: Floats) -> list[Stage]:
@@ -59,7 +61,7 @@ def _modal(split: Splitting, left: Floats, level: int) -> list[Stage]:
     ]
 
 
-def _sweep(M: Floats) -> list[Stage]:
+def _sweep(M: Floats, stage_rows: int) -> list[Stage]:
     """Along the horizon and back, in time and memory that grow linearly with it.
 
     The KKT matrix is banded but for a few dense columns, so all that one stretch of the horizon
@@ -68,14 +70,14 @@ def _sweep(M: Floats) -> list[Stage]:
     are taken in orthonormal coordinates, where no step amplifies a rounding error.
     """
     m = len(M)
-    blocks = [np.arange(start, min(start + STAGE_ROWS, m)) for start in range(0, m, STAGE_ROWS)]
+    blocks = [np.arange(start, min(start + stage_rows, m)) for start in range(0, m, stage_rows)]
     local = np.zeros_like(M)
     for block in blocks:
         local[np.ix_(block, block)] = M[np.ix_(block, block)]
     stages: list[Stage] = []
     result = {REFLECTED: local}
-    # Step k of both recursions shares one vector.
-    for k, pair in enumerate(zip(_recursion(M, blocks), _recursion(M, blocks[::-1]), strict=True)):
+    # Step k of both recursions shares one vector. The first rows wait for the backward one.
+    for k, pair in enumerate(zip(_recursion(M, blocks[::-1]), _recursion(M, blocks), strict=True)):
         carry, take, give = zip(*pair, strict=True)
         terms = {REFLECTED: np.vstack(take)}
         if stages:

@@ -27,7 +27,7 @@ class Problems:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`answer` is in port words. `passes` counts the iterations at each level."""
+    """`answer` is in port words. `passes` counts the iterations at each setting of rho."""
 
     answer: Ints
     status: Ints
@@ -85,30 +85,37 @@ def iterate(numbers: Numbers, problems: Problems) -> Iterator[Iterate]:
         v, beyond = saturate(s0 + step, ROW_BITS)
         overflow |= beyond & (not numbers.rides_out)
         z, limited = project(v, lower, upper, give(level))
+    swayed = np.ones_like(limited)
     for count in range(numbers.max_iterations):
         phase = pace.phase(count)
         product, spilt = _linear_step(numbers, level, 2 * z - v - s0, sample)
         step = product + relax(numbers, s0 - z)
         primal = np.bitwise_or.reduce(magnitude(step) * limited)
-        free = np.bitwise_or.reduce(magnitude(step) * ~limited) | 1
-        dual = shifted(free, LEVEL_BITS * level)
+        unlimited = magnitude(step) * ~limited
+        free = np.bitwise_or.reduce(unlimited) | 1
+        dual = shifted(free, LEVEL_BITS * level * (level <= pace.highest))
+        if pace.stiffening:
+            held = np.bitwise_or.reduce(unlimited * pace.stiff(level))
+            dual |= held << pace.stiffening.weight_bits
         if phase == RESCALE:
-            v, total = z + shifted(v - z, LEVEL_BITS * (level - course[0])), 0 * v
+            v, total = z + shifted(v - z, pace.shifts(level) - pace.shifts(course[0])), 0 * v
         v = v + step
-        if phase == pace.length:
+        if pace.averages(count):
             v = (total + v) // pace.length
         v, beyond = saturate(v, ROW_BITS)
         beyond &= not numbers.rides_out
         total = total + v
         z, limited = project(v, lower, upper, give(course[0]))
+        swayed = pace.watch(count, swayed, course[0], limited)
 
         residual, pressed = primal | dual, magnitude(v - z)
         converged = residual <= numbers.threshold
         if numbers.certain_bits is not None:
-            converged |= pressed[numbers.answer].min(axis=0) >> numbers.certain_bits > residual
+            answers = pressed[numbers.answer] << pace.stiffened(course[0], numbers.answer)
+            converged |= answers.min(axis=0) >> numbers.certain_bits > residual
         infeasible = np.zeros(len(columns), bool)
         if phase == PROBE and numbers.runaway_bits is not None:
-            hard = gives[:, -1] == top(ROW_BITS)
+            hard = numbers.give[pace.highest] == top(ROW_BITS)
             runaway = (pressed[hard] >> numbers.runaway_bits).any(axis=0)
             infeasible = runaway & (level == pace.highest) & drifting(primal, free)
         status = np.where(infeasible, Status.INFEASIBLE, -1)
@@ -119,28 +126,30 @@ def iterate(numbers: Numbers, problems: Problems) -> Iterator[Iterate]:
         yield Iterate(columns, level, v, z, status)
 
         level = course[0]
-        if phase == PROBE:
+        if phase == PROBE and pace.picks(count):
+            course = pace.pick(course, swayed)
+        elif phase == PROBE:
             course = pace.steer(course, primal, free, dual)
         if (status >= 0).all():
             return
         if (status >= 0).any():
             on = status < 0
             columns, level, course, overflow = kept(on, columns, level, course, overflow)
-            v, z, limited, total = kept(on, v, z, limited, total)
+            v, z, limited, total, swayed = kept(on, v, z, limited, total, swayed)
             s0, sample, lower, upper = kept(on, s0, sample, lower, upper)
 
 
 def solve(numbers: Numbers, problems: Problems) -> Solved:
     count, pace = problems.sample.shape[1], numbers.pace
     rows, status = np.zeros((len(numbers.answer), count), np.int64), np.zeros(count, np.int64)
-    passes = np.zeros((len(pace.levels), count), np.int64)
+    passes = np.zeros((len(pace.settings), count), np.int64)
     for state in iterate(numbers, problems):
         rows[:, state.columns] = state.z[numbers.answer]
         status[state.columns] = state.status
         passes[state.level - pace.lowest, state.columns] += 1
     answer = (shifted(rows, 1 - numbers.answer_shift[:, None]) + 1) >> 1
     answer[:, status == Status.OVERFLOW] = 0
-    return Solved(answer, status, passes.sum(axis=0), dict(zip(pace.levels, passes, strict=True)))
+    return Solved(answer, status, passes.sum(axis=0), dict(zip(pace.settings, passes, strict=True)))
 
 
 def _linear_step(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hardmpc.reference.admm import Splitting, level_factor
+from hardmpc.reference.admm import Splitting
 from hardmpc.reference.arrays import Floats, Ints
 from hardmpc.reference.design import Structure
 from hardmpc.reference.errors import InputError
@@ -18,7 +18,7 @@ from hardmpc.reference.fixed import (
     quantise,
     top,
 )
-from hardmpc.reference.linear import Stage, linear_step
+from hardmpc.reference.linear import STAGE_ROWS, Stage, linear_step
 from hardmpc.reference.pace import Pace
 from hardmpc.reference.program import (
     APPLIED,
@@ -34,6 +34,7 @@ from hardmpc.reference.program import (
 from hardmpc.reference.tuning import Tuning
 
 GUARD_BITS = 8  # between one step of a row and the stopping threshold
+MILD_BITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class Numbers:
     history_lsb: Floats
     start: Product
     guess: Product | None  # one pass that takes v from s₀ to a better start
-    passes: Mapping[int, Sequence[Product]]  # the linear step at each level
+    passes: Mapping[int, Sequence[Product]]  # the linear step at each setting of rho
     updates: Mapping[Update, Sequence[Product]]
     lower: Ints
     upper: Ints
@@ -104,8 +105,9 @@ class Numbers:
     @property
     def rides_out(self) -> bool:
         """Whether a v that saturates in a pass is no overflow. An infeasible QP's dual must be
-        let to fill its word; the stopping test is sound from any v."""
-        return self.runaway_bits is not None
+        let to fill its word, and so must that of a row which stops being stiff. The stopping
+        test is sound from any v."""
+        return self.runaway_bits is not None or self.pace.stiffening is not None
 
     @property
     def soft(self) -> bool:
@@ -118,13 +120,19 @@ class Numbers:
 
 
 def to_numbers(
-    tuning: Tuning, given: Parameters, structure: Structure, *, fine: bool, guard: int = GUARD_BITS
+    tuning: Tuning,
+    given: Parameters,
+    structure: Structure,
+    *,
+    fine: bool,
+    stage_rows: int = STAGE_ROWS,
 ) -> Numbers:
-    """With `fine`, level 0 has coefficients of two limbs, as every other level has."""
+    """Without `fine`, level 0 and mildly stiff sets have coefficients of one limb. All others
+    have two."""
     stopping, pace = tuning.stopping, tuning.split.pace
-    magnify = _magnification(tuning, guard)
+    magnify = _magnification(tuning)
     split = replace(tuning.split, scale=tuning.split.scale * magnify)
-    steps = {level: linear_step(split, level, structure) for level in pace.levels}
+    steps = {k: linear_step(split, k, structure, stage_rows) for k in pace.settings}
     stages = [stage for step in steps.values() for stage in step]
     if split.guess is not None:
         # The pass multiplies 2 (z − s₀), and adds α (s₀ − z) as every pass does.
@@ -166,7 +174,8 @@ def to_numbers(
     def product(stage: Stage, level: int) -> Product:
         sink = Sink.RESIDUAL if stage.target == REFLECTED else Sink.SCRATCH
         terms = {n: m * sample_lsb if n == SAMPLE else m for n, m in stage.terms.items()}
-        count = 2 if (fine or level) and VIOLATION not in terms else 1
+        mild = not level or (level > pace.highest and pace.shifts(level).max() <= MILD_BITS)
+        count = 2 if (fine or not mild) and VIOLATION not in terms else 1
         return Product.of(sink, stage.target, stage.size, terms, fraction, count)
 
     offset = Product.of(
@@ -205,17 +214,18 @@ def to_numbers(
     )
 
 
-def _magnification(tuning: Tuning, guard: int) -> float:
+def _magnification(tuning: Tuning) -> float:
     """Shares a row's bits between steps below the threshold and room above the peak."""
     stopping = tuning.stopping
     room = np.log2(top(ROW_BITS) / max(tuning.peak, stopping.runaway or 0, stopping.threshold))
     unit = -np.log2(stopping.threshold)
-    generous = min(unit + guard + min(tuning.split.pace.highest, 2) + 1, room - 4)
-    return float(2 ** np.floor(max(generous, min(unit + guard - 1, room - 1))))
+    generous = min(unit + GUARD_BITS + min(tuning.split.pace.highest, 2) + 1, room - 4)
+    return float(2 ** np.floor(max(generous, min(unit + GUARD_BITS - 1, room - 1))))
 
 
 def _gives(split: Splitting) -> dict[int, Ints]:
-    return {k: quantise(split.give / level_factor(k), ROW_BITS) for k in split.pace.levels}
+    pace = split.pace
+    return {k: quantise(split.give / 2.0 ** pace.shifts(k)[:, 0], ROW_BITS) for k in pace.settings}
 
 
 def _updates(

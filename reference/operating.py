@@ -26,6 +26,12 @@ class States:
         keep = moved.any(axis=0) if moved.any() else slice(0, 1)
         return States(self.theta[:, keep], self.optimum[:, keep])
 
+    def thinned(self, most: float, *, between: bool = False) -> "States":
+        """Evenly spaced ones. `between` gives others, as far as there are any."""
+        stride = int(np.ceil(self.theta.shape[1] / most))
+        keep = slice(stride // 2 * between, None, stride)
+        return States(self.theta[:, keep], self.optimum[:, keep])
+
     def at_limit(self, qp: ParametricQP) -> Flags:
         gaps = np.abs(self.optimum - np.array([qp.lower, qp.upper])[:, :, None]).min(axis=0)
         return np.asarray(gaps < 1e-7 * qp.unit[:, None])

@@ -6,26 +6,40 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hardmpc.reference import model, progress
+from hardmpc.reference import progress
 from hardmpc.reference.arrays import Floats
 from hardmpc.reference.design import PORT_BITS, Design, Structure
 from hardmpc.reference.device import MAX10_10M50, Device
 from hardmpc.reference.errors import DoesNotFit
-from hardmpc.reference.fixed import ROW_BITS, WORD_BITS, quantise, saturate
-from hardmpc.reference.folding import fastest
+from hardmpc.reference.fitted_sets import room_for_sets
+from hardmpc.reference.fixed import WORD_BITS
+from hardmpc.reference.knobs import WITH_SETS
 from hardmpc.reference.limiter import Limiter
 from hardmpc.reference.methods import formulate
-from hardmpc.reference.numbers import Numbers, Parameters, to_numbers
+from hardmpc.reference.numbers import Numbers, Parameters
 from hardmpc.reference.operating import States, operating_states
-from hardmpc.reference.program import DRAFT, Update
+from hardmpc.reference.program import Update
 from hardmpc.reference.qp import Formulation
 from hardmpc.reference.reach import Reach
+from hardmpc.reference.realisation import Realised, Realiser
 from hardmpc.reference.schedule import Schedule
-from hardmpc.reference.status import Status
-from hardmpc.reference.tuning import Goal, Tuning, contracting, tune_by_search, tune_contracting
+from hardmpc.reference.tuning import (
+    PLAIN_RANKS,
+    RANKS_WITH_SETS,
+    SEARCH_ITERATIONS,
+    Goal,
+    Tuning,
+    contracting,
+    slowness,
+    tune_by_search,
+    tune_contracting,
+)
 
 OVERRANGE = 512  # how many times its range a measurement may reach without overflow
 PROVED_SHARE = 0.55  # of the tolerance goes to stopping early; the rest is left for rounding
+SLOW_ITERATIONS = 64
+MOST_PICKS = 16
+SHARE_WITH_SETS = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +80,15 @@ def make_plan(design: Design, device: Device = MAX10_10M50) -> Plan:
         progress.report("choosing number formats and a schedule")
         limiter = Limiter.of(design, form.incremental)
         given = _parameters(design, form, limiter)
-        tuning, structure, schedule = _fold(design, device, given, tuning, goal, states)
-        cap = design.options.max_iterations or _cap_for_deadline(design, schedule)
-        if cap <= tuning.split.pace.warmup:  # no epoch would ever begin
-            tuning, structure, schedule = _fold(
-                design, device, given, tuning.without_epochs(), goal, states
-            )
-            cap = design.options.max_iterations or _cap_for_deadline(design, schedule)
-    schedule = replace(schedule, numbers=replace(schedule.numbers, max_iterations=cap))
-    return Plan(design, form, goal.tolerance, tuning, structure, schedule, limiter)
+        realiser = Realiser(device, given, goal, states)
+        best = realiser.squeeze(tuning)
+        if (cap := _cap(design, best.schedule)) <= tuning.split.pace.warmup:  # no epoch would begin
+            best = realiser.squeeze(best.tuning.without_epochs())
+        else:
+            best = _with_sets(realiser, best, cap)
+    numbers = replace(best.schedule.numbers, max_iterations=_cap(design, best.schedule))
+    schedule = replace(best.schedule, numbers=numbers)
+    return Plan(design, form, goal.tolerance, best.tuning, best.structure, schedule, limiter)
 
 
 def deadline_cycles(design: Design) -> int | None:
@@ -133,61 +147,32 @@ def _parameters(design: Design, form: Formulation, limiter: Limiter) -> Paramete
     )
 
 
-def _fold(
-    design: Design, device: Device, given: Parameters, tuning: Tuning, goal: Goal, states: States
-) -> tuple[Tuning, Structure, Schedule]:
-    """The fastest schedule that is accurate enough. Levels of rho are given up to make it fit."""
-    rows, unknowns = tuning.split.qp.C.shape
-    structures: list[Structure] = ["dense"] if rows <= 160 else []
-    structures += ["factored"] if 2 * unknowns < rows and rows * unknowns < 40_000 else []
-    structures += ["sweep"] if rows > 48 else []
-    structures = [design.options.structure] if design.options.structure else structures
-    budget = design.options.multipliers or device.multipliers
-    stride = -(-states.theta.shape[1] * rows // 8000)
-    few = States(states.theta[:, ::stride], states.optimum[:, ::stride])
-    while True:
-        options = {_accurate(tuning, given, form, goal, few): form for form in structures}
-        try:
-            schedule = fastest(options, float(np.median(tuning.iterations)), budget, device)
-        except DoesNotFit as error:
-            pace = tuning.split.pace
-            if not pace.highest:
-                raise DoesNotFit(
-                    f"the design {error}: shorten controller.horizon or control_horizon, "
-                    "limit fewer signals, or use a longer sample_time to shorten the model"
-                ) from None
-            tuning = tuning.with_levels(range(pace.highest // 2 + 1))
-        else:
-            return tuning, options[schedule.numbers], schedule
+def _with_sets(realiser: Realiser, plain: Realised, cap: int) -> Realised:
+    """Stored sets of stiff rows take logic and memory, so they must save much of the time."""
+    split, options = plain.tuning.split, realiser.goal.options
+    picks = min(MOST_PICKS, cap // 2 // (WITH_SETS.length + 1))
+    slow = np.percentile(plain.tuning.iterations, PLAIN_RANKS[1]) > SLOW_ITERATIONS
+    free = split.pace.length and not (options.rho or options.relaxation)
+    if not (slow and free and picks >= 3 and room_for_sets(*split.qp.C.shape)):
+        return plain
+    tuning = tune_by_search(
+        split.qp, realiser.goal, realiser.states, split.pace.levels, picks=picks
+    )
+    try:
+        stiffened = realiser.realise(tuning)
+    except DoesNotFit:
+        return plain
+    before, after = (
+        slowness(realiser.latencies(one, SEARCH_ITERATIONS), RANKS_WITH_SETS)
+        for one in (plain, stiffened)
+    )
+    return stiffened if np.exp(after - before) < SHARE_WITH_SETS else plain
 
 
-def _accurate(
-    tuning: Tuning, given: Parameters, structure: Structure, goal: Goal, states: States
-) -> Numbers:
-    """Coefficients of one limb at level 0 if the integer model does as well with them."""
-    coarse, fine = (to_numbers(tuning, given, structure, fine=fine) for fine in (False, True))
-    n = len(given.history_cover)
-    ports = np.rint(states.theta[n:] / given.sample_lsb[:, None]).astype(np.int64)
-    sample, overflow = model.take_sample(fine, ports)
-    offset = np.zeros((fine.n_rows, 1), np.int64)
-    if n:
-        history = quantise(states.theta[:n] / fine.history_lsb[:, None], WORD_BITS)
-        offset, _ = saturate(fine.updates[Update.ADVANCE][-1]({DRAFT: history}), ROW_BITS)
-    problems = model.Problems(sample, offset, overflow)
-    cap = min(fine.max_iterations, 200)
-    rough, exact = (model.solve(replace(k, max_iterations=cap), problems) for k in (coarse, fine))
-    both = (rough.status == Status.CONVERGED) & (exact.status == Status.CONVERGED)
-    wanted = states.optimum[fine.answer]
-    errors = [
-        (np.abs(solved.answer * goal.lsb[:, None] - wanted) / goal.tolerance[:, None])[:, both]
-        for solved in (rough, exact)
-    ]
-    excess = (errors[0] / np.maximum(errors[1] + 0.25, 1)).max(axis=0)
-    accurate = (excess > 1).sum() <= len(excess) // 100 and (excess < 3).all()
-    return coarse if accurate and rough.iterations.sum() <= 1.25 * exact.iterations.sum() else fine
-
-
-def _cap_for_deadline(design: Design, schedule: Schedule) -> int:
+def _cap(design: Design, schedule: Schedule) -> int:
+    """The user's, or else the tuning's as far as the sample time allows."""
+    if design.options.max_iterations:
+        return design.options.max_iterations
     cap, deadline = schedule.numbers.max_iterations, deadline_cycles(design)
     if deadline is None:
         return cap

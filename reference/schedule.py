@@ -54,6 +54,12 @@ class Schedule:
             return 2
         return 3
 
+    @property
+    def paged(self) -> bool:
+        """Whether what the rows look up depends on the setting of rho."""
+        pace = self.numbers.pace
+        return bool(pace.stiffening) or (self.numbers.soft and len(pace.levels) > 1)
+
     def words(self, name: str) -> int:
         return -(-self.numbers.sizes[name] // self.lanes)
 
@@ -69,13 +75,22 @@ class Schedule:
         return 2 * -(-self.blocks // self.banks) if self.blocks > 1 else 0
 
     @cached_property
+    def shared(self) -> list[str]:
+        """The linear step's own vectors. Every bank has a copy, so any that is idle can give it."""
+        inner = self.numbers.passes[0][:-1]
+        return [product.target for product in inner]
+
+    @cached_property
     def places(self) -> Mapping[Word, tuple[int, int]]:
         """The bank and the address of every word. A port's address is its register's number."""
         places = {}
         for k in range(self.blocks):
             places[REFLECTED, k] = k % self.banks, 2 * (k // self.banks)
-        stored = [name for name in self.numbers.sizes if name not in (REFLECTED, *PORTS)]
-        for names, base in ((stored, max(self.swinging, 1)), (PORTS, 0)):
+        shared = [(name, k) for name in self.shared for k in range(self.words(name))]
+        first = max(self.swinging, 1)
+        places |= {word: (0, first + index) for index, word in enumerate(shared)}
+        stored = [n for n in self.numbers.sizes if n not in (REFLECTED, *PORTS, *self.shared)]
+        for names, base in ((stored, first + len(shared)), (PORTS, 0)):
             words = [(name, k) for name in names for k in range(self.words(name))]
             for index, word in enumerate(words):
                 places[word] = index % self.banks, base + index // self.banks
@@ -87,28 +102,68 @@ class Schedule:
         return max(used + 1, self.swinging)
 
     @cached_property
-    def start(self) -> Program:
-        return self._program(self.numbers.opening)
+    def overlap(self) -> int:
+        """Cycles by which a pass starts before the rows of the one before are all written."""
+        steps = self._program(self.numbers.passes[0])
+        for overlap in range(self.depth - 1, 0, -1):
+            if len(self._pass(steps, overlap)) == len(steps) + self.depth - 1 - overlap:
+                return overlap
+        return 0
 
-    def iteration(self, level: int = 0) -> Program:
-        if level not in self._passes:
-            program = self._program(self.numbers.passes[level])
-            # A change of level takes four cycles to reach the sequencer.
-            wait: Program = [None] * (4 - len(program) if self.numbers.pace.length else 0)
-            self._passes[level] = wait + program
-        return self._passes[level]
+    @cached_property
+    def start(self) -> Program:
+        return self._program(self.numbers.opening) + [None] * (self.depth - 1 - self.overlap)
+
+    def iteration(self, setting: int = 0) -> Program:
+        if setting not in self._passes:
+            steps = self._program(self.numbers.passes[setting])
+            self._passes[setting] = self._pass(steps, self.overlap)
+        return self._passes[setting]
+
+    def _pass(self, steps: Program, overlap: int) -> Program:
+        """The steps between the cycles of waiting that they need."""
+        program = steps + [None] * (self.depth - 1 - overlap)
+        # A change of setting takes four cycles from the stopping test to the sequencer.
+        waits = [0, overlap + 4 - len(program) if self.numbers.pace.length else 0]
+        for k, step in enumerate(steps[: self.depth]):
+            if step:
+                # The words of rows are written in order, and at least a cycle apart.
+                blocks = [word[1] for word in step.reads if word and word[0] == REFLECTED]
+                waits += [overlap - k - (self.blocks - 1 - block) for block in blocks]
+                # The rows follow the stopping test, and their tables a cycle later.
+                if step.last and step.product.sink == Sink.RESIDUAL:
+                    waits.append(overlap - k + self.paged)
+        return [*[None] * max(waits), *program]
 
     @cached_property
     def updates(self) -> Mapping[Update, Program]:
-        return {kind: self._program(products) for kind, products in self.numbers.updates.items()}
+        wait = [None] * (self.depth - 1)
+        return {kind: self._program(steps) + wait for kind, steps in self.numbers.updates.items()}
 
     @property
     def programs(self) -> list[Program]:
-        levels = self.numbers.pace.levels
-        return [self.start, *map(self.iteration, levels), *self.updates.values()]
+        settings = self.numbers.pace.settings
+        return [self.start, *map(self.iteration, settings), *self.updates.values()]
 
-    def tile(self, step: Step) -> Ints:
-        """The step's coefficients, lanes × (lanes · banks)."""
+    @property
+    def tiles(self) -> list[bytes]:
+        """The coefficients of each distinct tile, lanes × (lanes · banks)."""
+        return self._tiling[0]
+
+    def tile_number(self, step: Step) -> int:
+        return self._tiling[1][step]
+
+    @cached_property
+    def _tiling(self) -> tuple[list[bytes], dict[Step, int]]:
+        distinct: dict[bytes, int] = {}
+        numbers = {
+            step: distinct.setdefault(self._tile(step).tobytes(), len(distinct))
+            for program in self.programs
+            for step in filter(None, program)
+        }
+        return list(distinct), numbers
+
+    def _tile(self, step: Step) -> Ints:
         n = self.lanes
         tile = np.zeros((n, n * self.banks), np.int64)
         for bank, word in enumerate(step.reads):
@@ -118,29 +173,18 @@ class Schedule:
                 tile[: len(part), bank * n : bank * n + part.shape[1]] = part
         return tile
 
-    @cached_property
-    def tiles(self) -> Mapping[bytes, int]:
-        """The number of each distinct tile."""
-        numbers: dict[bytes, int] = {}
-        for program in self.programs:
-            for step in filter(None, program):
-                numbers.setdefault(self.tile(step).tobytes(), len(numbers))
-        return numbers
-
     def latency(self, passes: Mapping[int, Ints | int]) -> Ints:
-        """Cycles from sample to answer, given how many iterations ran at each level."""
-        iterating = sum(len(self.iteration(level)) * count for level, count in passes.items())
-        return np.asarray(len(self.start) + iterating + 2)
+        """Cycles from sample to answer, given how many iterations ran at each setting."""
+        iterating = sum(len(self.iteration(k)) * count for k, count in passes.items())
+        return np.asarray(len(self.start) + iterating + self.overlap + 2)
 
     def worst_latency(self, iterations: int) -> int:
-        """No solve of that many iterations takes longer: the level moves by one an epoch."""
-        pace, counts = self.numbers.pace, np.arange(iterations)
-        moves = ((counts - pace.warmup - 2) // (pace.length + 1) + 1).clip(0, len(pace.levels))
-        slowest = [
-            max(len(self.iteration(level)) for level in pace.levels if abs(level) <= reach)
-            for reach in range(len(pace.levels) + 1)
-        ]
-        return int(self.latency({})) + int(np.array(slowest)[moves].sum())
+        """No solve of that many iterations takes longer."""
+        pace, slowest = self.numbers.pace, np.zeros(iterations, int)
+        for setting in pace.settings:
+            reached = slowest[pace.earliest(setting) :]
+            np.maximum(reached, len(self.iteration(setting)), out=reached)
+        return int(self.latency({})) + int(slowest.sum())
 
     @property
     def recovery(self) -> int:
@@ -148,6 +192,7 @@ class Schedule:
         return 2 + max(map(len, self.updates.values()), default=0)
 
     def _program(self, products: Sequence[Product]) -> Program:
+        """Up to the last step. Its rows are written `depth` − 1 cycles later."""
         program: Program = []
         ready: dict[Word, int] = {}
         for product in products:
@@ -159,7 +204,7 @@ class Schedule:
                 written[product.target, block] = len(program) - 1 + self.depth
             if product.sink in (Sink.SCRATCH, Sink.HISTORY):
                 ready |= written
-            else:  # whatever follows reads the rows
+            elif product is not products[-1]:  # whatever follows reads the rows
                 program += [None] * (self.depth - 1)
         return program
 
@@ -173,7 +218,11 @@ class Schedule:
             tiles = np.unique((limbs * blocks + row // self.lanes) * width + column // self.lanes)
             for which, k in zip(*(part.tolist() for part in np.divmod(tiles, width)), strict=True):
                 banks = queues.setdefault(divmod(which, blocks), [[] for _ in range(self.banks)])
-                banks[self.places[name, k][0]].append((name, k))
+                # The shared vectors come last among the terms, so they fill the gaps.
+                idlest = name in self.shared
+                (min(banks, key=len) if idlest else banks[self.places[name, k][0]]).append(
+                    (name, k)
+                )
         sums = []
         for block in range(blocks):
             steps: list[Step] = []

@@ -5,8 +5,6 @@ the stopping test is calibrated, on states from the whole operating range.
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +14,9 @@ from hardmpc.reference.admm import Splitting, Stopping, solve
 from hardmpc.reference.arrays import Floats
 from hardmpc.reference.calibration import Trace
 from hardmpc.reference.design import Options
+from hardmpc.reference.fitted_sets import with_sets
 from hardmpc.reference.guess import WORTHWHILE, with_guess
+from hardmpc.reference.knobs import CHOICES_WITH_SETS, PLAIN_CHOICES, WITH_SETS, Knobs, walk
 from hardmpc.reference.operating import States
 from hardmpc.reference.pace import Pace
 from hardmpc.reference.qp import ParametricQP
@@ -24,9 +24,12 @@ from hardmpc.reference.sensitivity import sensitivity
 
 SLOWEST_CONTRACTION = 0.85
 SEARCH_STATES = 160
+STATES_WITH_SETS = 500
 SEARCH_ITERATIONS = 400
-SEARCH_WORK = 4e8  # in row updates, so that a plan does not depend on the machine's speed
 MOST_ITERATIONS = 4000
+# The percentiles that count. Without sets, nothing but the levels helps the slowest states.
+PLAIN_RANKS = (50, 85)
+RANKS_WITH_SETS = (25, 95)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,30 +65,6 @@ class Tuning:
             spans = float(np.median(self.split.qp.unit * self.split.scale))
             stopping = replace(stopping, runaway=max(spans, 16 * self.peak / 4**pace.highest))
         return replace(self, split=replace(self.split, pace=pace), stopping=stopping)
-
-
-@dataclass(frozen=True)
-class Knobs:
-    """rhoᵢ = stiffness · (how often row i binds)^favour · 2^(tilt · its time) / (CH⁻¹Cᵀ)ᵢᵢ."""
-
-    stiffness: float = 2
-    favour: float = 0.4
-    tilt: float = 0
-    balance: float = 0.25
-    relaxation: float = 1.75
-    warmup: int = 32
-    length: int = 16
-
-
-_CHOICES: dict[str, tuple[float, ...]] = {
-    "stiffness": (0.5, 1, 2, 4, 8, 16, 32, 64, 128, 256),
-    "relaxation": (1.5, 1.75, 1.875),
-    "favour": (0, 0.4, 0.8, 1.2),
-    "tilt": (-4, -2, 0, 2, 4),
-    "warmup": (8, 16, 32, 64),
-    "length": (4, 8, 16),
-    "balance": (0, 0.25, 0.5),
-}
 
 
 def compliance(qp: ParametricQP, H: Floats) -> Floats:
@@ -136,53 +115,40 @@ def tune_contracting(split: Splitting, goal: Goal, states: States) -> Tuning:
     return _tried(_guessing(split, goal, stopping, states), stopping, states)
 
 
-def tune_by_search(qp: ParametricQP, goal: Goal, states: States, levels: range) -> Tuning:
-    """Walks one knob at a time while the iterations on the slower states fall."""
+def tune_by_search(
+    qp: ParametricQP, goal: Goal, states: States, levels: range, *, picks: int = 0
+) -> Tuning:
+    """For the fewest iterations on the slower states. With `picks`, that many epochs run on
+    stored sets of stiff rows."""
     # So few states say little of the slowest, so the cap is then more generous.
     least_cap = 250 if states.theta.shape[1] >= 100 else 1000
     states = states.binding(qp)
-    stride = -(-states.theta.shape[1] // min(SEARCH_STATES, 20_000 // len(qp.C) + 1))
-    few = States(states.theta[:, ::stride], states.optimum[:, ::stride])
+    most = STATES_WITH_SETS if picks else min(SEARCH_STATES, 20_000 // len(qp.C) + 1)
+    few, others = states.thinned(most), states.thinned(most, between=True)
     shaper = _Shaper(qp, goal, states, levels)
-    scores: dict[Knobs, float] = {}
-    work = 0.0
 
-    def score(knobs: Knobs) -> float:
-        nonlocal work
-        if knobs not in scores:
-            progress.report(f"tuning the solver: trial {len(scores) + 1}")
-            trace = Trace(
-                shaper.split(knobs), goal.tolerance, goal.always_feasible, few, SEARCH_ITERATIONS
-            )
-            needed = trace.iterations(*trace.calibrate())
-            scores[knobs] = _slowness(needed)
-            work += trace.work
-        return scores[knobs]
+    def shaped(knobs: Knobs, theta: Floats, rounds: int) -> tuple[Splitting, float]:
+        split = shaper.split(knobs)
+        if not picks:
+            return split, 0
+        threshold = float((goal.tolerance * split.scale[qp.answer]).min()) / 2
+        return with_sets(split, knobs.contrast, picks, theta, threshold, rounds)
+
+    def trial(knobs: Knobs) -> tuple[float, float]:
+        split, work = shaped(knobs, others.theta, 2)
+        limit = SEARCH_ITERATIONS // 2 if picks else SEARCH_ITERATIONS
+        trace = Trace(split, goal.tolerance, goal.always_feasible, few, limit)
+        needed = trace.iterations(*trace.calibrate())
+        return slowness(needed, RANKS_WITH_SETS if picks else PLAIN_RANKS), work + trace.work
 
     fixed = {"stiffness", "favour", "tilt"} if goal.options.rho else set()
     fixed |= {"relaxation"} if goal.options.relaxation else set()
-    free = [name for name in _CHOICES if name not in fixed]
-
-    def moved(knobs: Knobs, name: str, step: int) -> Knobs:
-        index = _CHOICES[name].index(getattr(knobs, name)) + step
-        change: dict[str, Any] = {name: _CHOICES[name][min(max(index, 0), len(_CHOICES[name]) - 1)]}
-        return replace(knobs, **change)
-
-    # Each knob alone, and then with the stiffness, on which the best of every other depends.
-    turns = [[(name, step)] for name in free for step in (1, -1)]
-    turns += [[*turn, (free[0], step)] for turn in turns[4:8] for step in (1, -1, 2)]
-    best, settled = Knobs(), None
-    while best != settled:
-        settled = best
-        for turn in turns:
-            while work < SEARCH_WORK:
-                trial = reduce(lambda knobs, change: moved(knobs, *change), turn, best)
-                if score(trial) > score(best) - WORTHWHILE:
-                    break
-                best = trial
+    start, choices = (WITH_SETS, CHOICES_WITH_SETS) if picks else (Knobs(), PLAIN_CHOICES)
+    choices = {name: choices[name] for name in choices if name not in fixed}
+    best = walk(start, choices, trial, WORTHWHILE / 4 if picks else WORTHWHILE)
 
     progress.report("calibrating the stopping test")
-    split = shaper.split(best)
+    split, _ = shaped(best, states.theta, 4)
     threshold, bits = Trace(
         split, goal.tolerance, goal.always_feasible, states, SEARCH_ITERATIONS
     ).calibrate()
@@ -193,14 +159,15 @@ def tune_by_search(qp: ParametricQP, goal: Goal, states: States, levels: range) 
             split, goal.tolerance, goal.always_feasible, states, SEARCH_ITERATIONS
         ).calibrate()
     tuning = _tried(split, Stopping(threshold, MOST_ITERATIONS, bits), states)
+    least_cap += picks * (split.pace.length + 1)
     cap = int(np.clip(4 * tuning.iterations.max(), least_cap, MOST_ITERATIONS))
     stopping = Stopping(threshold, cap, bits, None if goal.always_feasible else np.inf)
     return replace(tuning, stopping=stopping).with_levels(levels)
 
 
-def _slowness(iterations: Floats) -> float:
-    """The slower half of the states counts, but not the slowest: those are for the epochs."""
-    return round(float(np.log(np.percentile(iterations, np.linspace(50, 85, 20))).mean()), 4)
+def slowness(iterations: Floats, ranks: tuple[float, float]) -> float:
+    """The mean logarithm between two percentiles."""
+    return round(float(np.log(np.percentile(iterations, np.linspace(*ranks, 20))).mean()), 4)
 
 
 def _guessing(split: Splitting, goal: Goal, stopping: Stopping, states: States) -> Splitting:

@@ -24,9 +24,9 @@ def test_projection_equals_the_model(soft):
 
     async def bench(ctx):
         for v, (lower, upper), give in product(range(-12, 13), [(-3, 5), (2, 2)], [0, 4]):
-            for port, value in ((dut.v, v), (dut.lower, lower), (dut.upper, upper)):
-                ctx.set(port, value)
-            ctx.set(dut.give, give)
+            ports = {"v": v, "lower": lower, "upper": upper, "give": give}
+            for name, value in (ports | {"floor": lower - give, "ceiling": upper + give}).items():
+                ctx.set(getattr(dut, name), value)
             z, limited = model.project(np.array(v), lower, upper, give if soft else None)
             assert (ctx.get(dut.z), ctx.get(dut.limited)) == (z, limited)
 
