@@ -67,6 +67,7 @@ def solver_rows(schedule: Schedule) -> list[tuple[str, str]]:
         ("coefficients", f"{step.n_limbs * COEFFICIENT_BITS} bits"),
         ("relaxation", f"{numbers.relaxation:g}"),
         ("levels of rho", str(len(numbers.pace.levels))),
+        ("stored sets of stiff rows", str(len(numbers.pace.settings) - len(numbers.pace.levels))),
     ]
 
 

@@ -58,14 +58,15 @@ class Chooser(wiring.Component):
         wrote = named(m, step.valid & step.last & (step.sink == Sink.RESIDUAL), "wrote", delay=1)
         written = named(m, step.block, "written", delay=1)
         limited = named(m, self.limited, "limited", delay=1)
-        swayed = Signal(rows)
+        # A row is wanted as stiff as it is, unless it belies that in every watched iteration.
+        wanted = Signal(rows)
         with m.If(self.watching):
             for k in range(schedule.blocks):
                 with m.If(wrote & (written == k)):
-                    m.d.sync += swayed[k].eq(swayed[k] & (limited ^ new[k]))
+                    m.d.sync += wanted[k].eq(wanted[k] & limited | new[k] & (wanted[k] | limited))
         with m.Elif(~self.probing):
-            m.d.sync += swayed.as_value().eq(-1)
-        m.d.comb += self.chosen.eq(self._nearest(m, new.as_value() ^ swayed.as_value()))
+            m.d.sync += wanted.eq(~new.as_value())
+        m.d.comb += self.chosen.eq(self._nearest(m, wanted.as_value()))
         return m
 
     def _nearest(self, m: Module, wanted: Value) -> Value:

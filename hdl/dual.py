@@ -67,8 +67,7 @@ class DualUpdate(wiring.Component):
             m.d.comb += [self.next_v.eq(self.result), self.step.eq(self.result - v)]
             return m
 
-        bias = named(m, Mux(self.iterating, pull, self.s0), "last_bias", delay=1)
-        m.d.comb += [self.bias.eq(bias), self.step.eq(self.result)]
+        m.d.comb += [self.bias.eq(Mux(self.iterating, pull, self.s0)), self.step.eq(self.result)]
         pace, base = numbers.pace, v
         if pace.length:
             total = named(m, self.total, "last_total", delay=1)

@@ -17,8 +17,8 @@ LOW_BITS = WORD_BITS - COEFFICIENT_BITS  # a word is multiplied in two halves
 
 
 class Lane(wiring.Component):
-    """`step` and `bias` come `Schedule.depth` − 2 cycles after the coefficients and operands.
-    The new sum is `total` from the next cycle and, at depth 3, `upcoming` in that one. Both keep
+    """`step` and `bias` come with the coefficients and operands. The new sum is `total`
+    `Schedule.depth` − 1 cycles later and, at depth 3, `upcoming` a cycle before that. Both keep
     their fraction bits, with half a step added so that dropping those rounds."""
 
     def __init__(self, schedule: Schedule, bits: int) -> None:
@@ -44,9 +44,11 @@ class Lane(wiring.Component):
         lows = [c * Cat(x[:LOW_BITS], Const(0, 1)).as_signed() for c, x in pairs]
         highs = [c * x[LOW_BITS:].as_signed() for c, x in pairs]
         total, fraction = self.total, numbers.start.fraction
-        so_far = Mux(step.first, 0, Mux(step.carry, total.shift_right(COEFFICIENT_BITS), total))
         half = Mux(step.sink == Sink.HISTORY, 1 << numbers.history_fraction, 1 << fraction)[1:]
         bias = Mux(step.last, self.bias.shift_left(fraction) | half, 0)
+
+        def so_far(last: Value) -> Value:
+            return Mux(step.first, 0, Mux(step.carry, last.shift_right(COEFFICIENT_BITS), last))
 
         def kept(value: Value, name: str) -> Signal:
             register = Signal(signed(min(len(value), len(total))), name=name, reset_less=True)
@@ -64,9 +66,14 @@ class Lane(wiring.Component):
         if self._schedule.depth == 2:
             # The multipliers leave time for half the tree only, so its last adder waits a cycle.
             low = kept(balanced([bias, *lows]), "low_sum")
-            high = kept(balanced([so_far, *aligned(highs)]), "high_sum")
+            high = kept(balanced([so_far(total), *aligned(highs)]), "high_sum")
             m.d.comb += total.eq(low + high)
         else:
-            terms = [so_far, bias, *paired(lows), *aligned(paired(highs))]
-            m.d.comb += [self.upcoming.eq(balanced(terms)), total.eq(kept(self.upcoming, "sum"))]
+            # Every term comes straight from a register.
+            summing = named(m, step.valid, "summing", delay=1)
+            latest = named(m, Mux(summing, self.upcoming, total), "latest")
+            terms = [named(m, x, "addend", delay=1) for x in (so_far(latest), bias)]
+            terms = [*paired(lows), *terms, *aligned(paired(highs))]
+            m.d.comb += self.upcoming.eq(balanced(terms))
+            m.d.comb += total.eq(named(m, latest, "sum", delay=1))
         return m

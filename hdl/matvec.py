@@ -32,8 +32,8 @@ class MatrixVector(wiring.Component):
 
     fetching    the vectors' and the tile's addresses go out
     loading     the words arrive
-    multiplying (the same cycle as summing, in a pipeline of depth 2)
-    summing     a step that is `last` adds `bias`; the sum is `upcoming`
+    multiplying a step that is `last` takes `bias`
+    summing     the sum is `upcoming` (in a pipeline of depth 2, this is the same cycle)
     writing     the sum is in `result`; `reflected` is taken as the rows' new word
 
     `restart` empties the pipeline.
@@ -87,7 +87,7 @@ class MatrixVector(wiring.Component):
             m.d.comb += [
                 adder.coefficients.eq(tile[lane]),
                 adder.operands.eq(Cat(operands)),
-                adder.step.eq(stages[-2]),
+                adder.step.eq(stages[0]),
                 adder.bias.eq(self.bias[lane]),
                 self.upcoming[lane].eq(adder.upcoming.shift_right(numbers.start.fraction)),
                 self.result[lane].eq(adder.total.shift_right(numbers.start.fraction)),

@@ -44,9 +44,10 @@ class Pacer(wiring.Component):
         falling = Signal()
         falls = Signal(range(MOST_FALLS + 1))
         hold = Signal(range(MOST_FALLS + 1))
-        averages = (phase == pace.length) & (picks == 0)
+        clearing = Signal()
+        averaging = Signal()
         m.d.comb += [
-            self.epoch.eq(Cat(rising, falling, phase == RESCALE, averages)),
+            self.epoch.eq(Cat(rising, falling, clearing, averaging)),
             self.probing.eq(phase == PROBE),
             self.watching.eq((phase > pace.length - WATCHED) | (phase < 0) & (phase >= -WATCHED)),
         ]
@@ -54,6 +55,8 @@ class Pacer(wiring.Component):
         with m.If(self.test):
             m.d.sync += phase.eq(Mux(phase == pace.length, PROBE, phase + 1))
             m.d.sync += [rising.eq(0), falling.eq(0), self.present.eq(setting)]
+            m.d.sync += clearing.eq(phase == RESCALE - 1)
+            m.d.sync += averaging.eq((phase == pace.length - 1) & (picks == 0))
             with m.If(rising | falling):
                 m.d.sync += [hold.eq(falls), falls.eq(falls + (falling & (falls != MOST_FALLS)))]
         with m.If(self.test & self.probing):
@@ -70,6 +73,7 @@ class Pacer(wiring.Component):
             with m.Elif(~self.drifting & self.lagging & (setting != 0)):
                 m.d.sync += [setting.eq(setting - 1), falling.eq(1)]
         with m.If(self.clear):
-            cleared = (phase, setting, self.present, rising, falling, falls, hold, picks)
+            cleared = (phase, setting, self.present, falls, hold, picks)
+            m.d.sync += Cat(rising, falling, clearing, averaging).eq(0)
             m.d.sync += [x.eq(x.init) for x in cleared if isinstance(x, Signal)]
         return m

@@ -38,8 +38,8 @@ def limit_layout(schedule: Schedule) -> data.StructLayout:
 
 
 class Rows(wiring.Component):
-    """Gives the matrix-vector unit the `bias` for the block of rows that it is summing. A cycle
-    later the rows take its `result`, and give back 2z − v − s₀ as `reflected`.
+    """Gives the matrix-vector unit the `bias` for the block of rows that it is multiplying.
+    The rows then take its `result`, and give back 2z − v − s₀ as `reflected`.
 
     `setting` is the one that this pass leaves the rows at. `limited` flags the lanes whose new z
     stands at a limit.

@@ -3,7 +3,7 @@
 from operator import or_
 from typing import Any
 
-from amaranth import Array, Cat, Module, Mux, Signal, Value
+from amaranth import Cat, Module, Mux, Signal, Value
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
@@ -50,7 +50,8 @@ class StoppingTest(wiring.Component):
         sizes = [named(m, magnitude(row.step), f"size_{k}") for k, row in enumerate(report)]
         primal = Signal.like(sizes[0])
         free = Signal.like(sizes[0])
-        held = Signal.like(sizes[0])
+        most = max(LEVEL_BITS * pace.highest, pace.stiffening.weight_bits if pace.stiffening else 0)
+        dual = Signal(len(free) + most)
         runaway = Signal()
         pressed = [Signal(ROW.width, name=f"pressed_{k}") for k in range(len(self.answer))]
 
@@ -61,8 +62,7 @@ class StoppingTest(wiring.Component):
             gather(primal, [Mux(row.limited, x, 0) for row, x in zip(report, sizes, strict=True)])
             unlimited = [Mux(row.limited, 0, x) for row, x in zip(report, sizes, strict=True)]
             gather(free, unlimited)
-            if pace.stiffening:
-                gather(held, [Mux(self.stiff[k], x, 0) for k, x in enumerate(unlimited)])
+            gather(dual, [self._weighed(m, unlimited)])
             if (bits := numbers.runaway_bits) is not None:
                 gather(runaway, [row.hard & magnitude(row.dual)[bits:].any() for row in report])
             for k, row in enumerate(numbers.answer.tolist()):
@@ -71,12 +71,6 @@ class StoppingTest(wiring.Component):
                     m.d.sync += self.answer[k].eq(report[lane].z)
                     m.d.sync += pressed[k].eq(magnitude(report[lane].dual))
 
-        moving = free | 1
-        weighed = Array(moving.shift_left(LEVEL_BITS * k) for k in pace.levels)[self.setting]
-        if pace.stiffening:
-            in_set = moving | held.shift_left(pace.stiffening.weight_bits)
-            weighed = Mux(self.setting < len(pace.levels), weighed, in_set)
-        dual = named(m, weighed, "dual")
         residual = named(m, primal | dual, "residual")
         m.d.comb += self.converged.eq(residual <= numbers.threshold)
         if (bits := numbers.certain_bits) is not None:
@@ -89,8 +83,22 @@ class StoppingTest(wiring.Component):
         if pace.length:
             highest = self.setting == len(pace.levels) - 1
             m.d.comb += [
-                self.drifting.eq(primal > moving.shift_left(RISE_BITS)),
+                self.drifting.eq(primal > (free | 1).shift_left(RISE_BITS)),
                 self.lagging.eq(dual > primal.shift_left(FALL_BITS)),
                 self.infeasible.eq(self.probing & highest & self.drifting & runaway),
             ]
         return m
+
+    def _weighed(self, m: Module, unlimited: list[Value]) -> Value:
+        """The dual residual of one word of rows. It is never less than rho times one step."""
+        pace = self._schedule.numbers.pace
+        moving = named(m, balanced(unlimited, or_) | 1, "moving")
+        weighed = Signal(len(moving) + LEVEL_BITS * pace.highest)
+        m.d.comb += weighed.eq(moving)
+        for index, level in enumerate(pace.levels):
+            with m.If(self.setting == index):
+                m.d.comb += weighed.eq(moving.shift_left(LEVEL_BITS * level))
+        if sets := pace.stiffening:
+            held = balanced([Mux(self.stiff[k], x, 0) for k, x in enumerate(unlimited)], or_)
+            return weighed | held.shift_left(sets.weight_bits)
+        return weighed

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hardmpc
+from hardmpc.reference import model
 from hardmpc.reference.status import Status
 from hardmpc.sim import cosim
 from hardmpc.sim.driver import ControllerDriver
@@ -36,6 +37,29 @@ def test_every_status_and_level_with_hard_output_limits():
     )
     with simulated("verilator", controller.component(), 50e6) as pins:
         assert exercise(controller.plan, pins, 800) == set(Status)
+
+
+def test_moving_among_stored_sets(monkeypatch):
+    controller, settings_used, solve = example("paper-all-limits"), set(), model.solve
+    pace = controller.plan.numbers.pace
+
+    def watched(*problem):
+        solved = solve(*problem)
+        settings_used.update(k for k, passes in solved.passes.items() if np.any(passes))
+        return solved
+
+    monkeypatch.setattr(model, "solve", watched)
+    with simulated("verilator", controller.component(), 50e6) as pins:
+        exercise(controller.plan, pins, 300)
+    assert len(settings_used - set(pace.levels)) >= 20
+    assert len(settings_used & set(pace.levels)) >= 2
+
+
+def test_overlapped_passes_leave_the_multipliers_one_idle_cycle():
+    run = example("wood-berry").simulate(engine="verilator")
+    schedule = run.plan.schedule
+    assert [step is None for step in schedule.iteration()].count(True) == 1
+    assert (run.cycles == 6 + 5 * run.iterations).all()
 
 
 @pytest.mark.parametrize("name", ["paper", "first-order", "buck"])

@@ -14,7 +14,7 @@ MOST_CYCLES = {
     "paper": 25,
     "buck": 100,
     "wood-berry": 200,
-    "masses": 1500,
+    "masses": 1000,
     "tracking-50": 100_000,
     "tracking-190": 1_000_000,
 }
@@ -79,7 +79,7 @@ def test_on_the_hardware(name):
         assert np.abs(run.y - run.reference)[[119, 239]].max() < 1e-3
     else:
         assert_matches(name, run)
-    if name == "paper-all-limits":
+    if name in ("afti16", "paper-all-limits"):
         assert run.iterations.max() <= 150
 
 
