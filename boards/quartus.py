@@ -6,9 +6,9 @@ import shutil
 from pathlib import Path
 
 from hardmpc.boards.board import Board, Compiled, Pinout, bits
-from hardmpc.boards.tools import execute
 from hardmpc.reference import progress
 from hardmpc.reference.errors import ToolError
+from hardmpc.reference.external import execute
 
 OUTPUT = "output_files"
 _USE = re.compile(r"^\s*(\S.*?)\s*:\s*([\d,]+) / ([\d,]+) \(", re.MULTILINE)

@@ -2,17 +2,19 @@
 
 import re
 import shutil
-import subprocess
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from hardmpc.reference import progress
-from hardmpc.reference.errors import InputError, ToolError
+from filelock import FileLock
 
-_LINES_QUOTED = 10
+from hardmpc.reference import progress
+from hardmpc.reference.cache import cache_folder
+from hardmpc.reference.errors import InputError, ToolError
+from hardmpc.reference.external import execute
 
 
 def find(tool: str) -> str:
@@ -38,31 +40,19 @@ def workspace(files: Mapping[str, str]) -> Iterator[Path]:
 
 def run(tool: str, arguments: Sequence[str], *, folder: Path, activity: str) -> None:
     """Run one of the tools from PyPI in `folder`."""
-    command = [find(tool), *arguments]
+    program = find(tool)
     progress.report(activity)
-    execute(command, folder)
+    if tool.startswith("yowasp-"):
+        prepare(program)
+    execute([program, *arguments], folder)
 
 
-def execute(command: Sequence[str], folder: Path) -> None:
-    """If the command fails, raise ToolError with its error lines."""
-    tool = Path(command[0]).name
-    try:
-        result = subprocess.run(
-            command,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            encoding="utf-8",
-            errors="replace",
-        )
-    except OSError as error:
-        raise ToolError(f"{tool} could not be started: {error}") from error
-    if result.returncode != 0:
-        lines = result.stdout.strip().splitlines()
-        errors = [line for line in lines if re.search(r"ERROR|^\s*Error", line)][:_LINES_QUOTED]
-        heading = f"{tool} failed with status {result.returncode}:"
-        raise ToolError("\n".join([heading, *(errors or lines[-_LINES_QUOTED:])]))
+@cache
+def prepare(program: str) -> None:
+    """A YoWASP tool compiles itself on first use. If two do so at once, the slower overwrites
+    the file that the other is running, which then crashes."""
+    with FileLock(cache_folder() / f"{Path(program).name}.lock"):
+        execute([program, "--version"], cache_folder())
 
 
 def yosys(script: str, *, folder: Path, activity: str) -> None:

@@ -18,7 +18,8 @@ from find_libpython import find_libpython
 
 from hardmpc.reference.cache import cache_folder, digest
 from hardmpc.reference.errors import ToolError
-from hardmpc.sim.verilator import required, run_tool, unite, verilate
+from hardmpc.reference.external import execute
+from hardmpc.sim.verilator import required, unite, verilate
 
 _LINES_QUOTED = 60
 
@@ -89,7 +90,7 @@ def _build(verilog: str, top: str, folder: Path) -> Path:
         with TemporaryDirectory(dir=cache_folder()) as name:
             parts = ["verilated", "verilated_threads", "verilated_dpi", "verilated_vpi"]
             unite(Path(name, "runtime.cc"), [f"{part}.cpp" for part in parts])
-            run_tool([*compiler, "-c", "runtime.cc"], Path(name))
+            execute([*compiler, "-c", "runtime.cc"], Path(name))
             Path(name, "runtime.o").replace(runtime)
     with TemporaryDirectory(dir=folder) as name:
         work = Path(name)
@@ -103,6 +104,6 @@ def _build(verilog: str, top: str, folder: Path) -> Path:
         unite(work / "all.cc", [*sorted(path.name for path in work.glob("*.cpp")), str(main)])
         libraries = [f"-Wl,-rpath,{config.libs_dir}", f"-L{config.libs_dir}", "-pthread"]
         libraries += ["-lcocotbvpi_verilator"]
-        run_tool([*compiler, "all.cc", str(runtime), *libraries, "-o", "dut"], work)
+        execute([*compiler, "all.cc", str(runtime), *libraries, "-o", "dut"], work)
         (work / "dut").replace(program)
     return program

@@ -1,6 +1,9 @@
+import re
+
+import numpy as np
 import pytest
 
-from hardmpc.boards import proxy
+from hardmpc.boards import floorplan, proxy
 from hardmpc.reference.errors import InputError
 
 
@@ -48,3 +51,23 @@ def test_a_path_between_ports_counts_though_they_outnumber_the_pins():
 def test_a_design_that_cannot_be_timed_is_refused(ports, cause):
     with pytest.raises(InputError, match=cause):
         proxy.time(f"module top({ports}); endmodule", "top")
+
+
+def test_the_multipliers_of_a_lane_are_placed_together():
+    def multiplier(lane, column):
+        own = 1000 * (1 + lane) + 40 * column
+        operand, product = range(20 * column, 20 * column + 17), range(own, own + 36)
+        return {
+            "type": "MULT18X18D",
+            "attributes": {},
+            "port_directions": {"B": "input", "P": "output"},
+            "connections": {"B": [*operand, "0"], "P": list(product)},
+        }
+
+    cells = {f"lane_{k}.$mul${j}": multiplier(k, j) for j in range(16) for k in range(8)}
+    floorplan.pin_multipliers(cells)
+    sites = [tuple(map(int, re.findall(r"\d+", c["attributes"]["BEL"]))) for c in cells.values()]
+    assert len({(x, y, k) for x, y, _, k in sites} & set(floorplan.SITES)) == 128
+    places = np.array(sites)[:, :2].reshape(16, 8, 2)
+    spread = [np.abs(places - places.mean(axis=over)).sum(axis=2).mean() for over in (0, (0, 1))]
+    assert spread[0] < spread[1] / 2
