@@ -64,7 +64,7 @@ def _anneal(pull: Floats) -> Ints:
     every = np.arange(len(SITES))
     site = every.copy()
     cost = pull @ distance  # of each multiplier at each site, while the others stay
-    for heat in np.geomspace(20, 0.2, _SWEEPS) * pull.max():
+    for heat in np.geomspace(100, 1, _SWEEPS) * pull.max():
         for i in every:
             change = cost[i, site] + cost[:, site[i]] - cost[i, site[i]] - cost[every, site]
             change += 2 * pull[i] * distance[site[i], site]

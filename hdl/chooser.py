@@ -14,7 +14,7 @@ from hardmpc.reference.program import Sink
 from hardmpc.reference.schedule import Schedule
 from hardmpc.reference.stiffening import MISS_COST
 
-HEAT = 8  # sets that are compared in one cycle
+HEAT = 4  # sets that are compared in one cycle
 
 
 class Chooser(wiring.Component):
@@ -70,7 +70,7 @@ class Chooser(wiring.Component):
         return m
 
     def _nearest(self, m: Module, wanted: Value) -> Value:
-        """In three cycles. A set's merit is what it takes off the mismatch of no set at all."""
+        """In four cycles. A set's merit is what it takes off the mismatch of no set at all."""
         stiffening = self._schedule.numbers.pace.stiffening
         assert stiffening
         most = int(stiffening.sets.sum(axis=0).max())

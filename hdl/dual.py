@@ -85,10 +85,13 @@ class DualUpdate(wiring.Component):
                 moved = Mux(now, dual.shift_left(bits), moved)
             base = Mux(Cat(now for now, _ in moves).any(), z + moved, base)
         updated = named(m, base + self.upcoming, "updated")
-        if pace.length:
-            updated = Mux(epoch.average, updated.shift_right(pace.length.bit_length() - 1), updated)
+        mean = updated.shift_right(max(pace.length.bit_length() - 1, 0))
         if numbers.rides_out:
+            # Each is saturated before the choice between them, which keeps the path short.
             iterating = named(m, self.iterating, "was_iterating", delay=1)
             updated = Mux(iterating, saturate(updated, ROW_BITS)[0], updated)
+            mean = Mux(iterating, saturate(mean, ROW_BITS)[0], mean)
+        if pace.length:
+            updated = Mux(epoch.average, mean, updated)
         m.d.comb += self.next_v.eq(named(m, updated, "new_v", delay=1))
         return m

@@ -124,7 +124,10 @@ class Schedule:
         """The steps between the cycles of waiting that they need."""
         program = steps + [None] * (self.depth - 1 - overlap)
         # A change of setting takes four cycles from the stopping test to the sequencer.
-        waits = [0, overlap + 4 - len(program) if self.numbers.pace.length else 0]
+        pace = self.numbers.pace
+        waits = [0, overlap + 4 - len(program) if pace.length else 0]
+        # The choice of a set takes five, from one test to the next.
+        waits.append(5 - len(program) if pace.stiffening else 0)
         for k, step in enumerate(steps[: self.depth]):
             if step:
                 # The words of rows are written in order, and at least a cycle apart.
