@@ -7,8 +7,10 @@ import pytest
 import hardmpc
 from hardmpc.boards import formal
 from hardmpc.boards.formal_claims import Claims
+from hardmpc.reference import fitted_sets
 from hardmpc.reference.errors import InputError, ToolError
 from hardmpc.reference.program import Update
+from rig import variant
 
 pytestmark = pytest.mark.slow
 
@@ -82,6 +84,14 @@ def test_a_design_from_python_is_proved():
     limiter = tank.plan.limiter
     assert limiter.initial < limiter.input[0]  # so the first answer has to enter the limits
     assert formal.prove(tank.plan) == formal.Verdict("proved")
+
+
+def test_a_design_with_stored_sets_is_proved(monkeypatch):
+    monkeypatch.setattr(fitted_sets, "MAX_SETS", 7)
+    plan = variant("paper-all-limits", solver={"max_iterations": 100}).plan
+    assert plan.numbers.pace.stiffening
+    assert plan.schedule.overlap == 2
+    assert formal.prove(plan) == formal.Verdict("proved")
 
 
 @pytest.mark.parametrize("name", ["first-order", "paper"])
