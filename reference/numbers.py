@@ -31,6 +31,7 @@ from hardmpc.reference.program import (
     Sink,
     Update,
 )
+from hardmpc.reference.reach import Spans
 from hardmpc.reference.tuning import Tuning
 
 GUARD_BITS = 8  # between one step of a row and the stopping threshold
@@ -51,6 +52,7 @@ class Parameters:
     history_cover: Floats
     applied_cover: Floats
     updates: Mapping[Update, Floats]
+    spans: Spans | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ def to_numbers(
     """Without `fine`, level 0 and mildly stiff sets have coefficients of one limb. All others
     have two."""
     stopping, pace = tuning.stopping, tuning.split.pace
-    magnify = _magnification(tuning)
+    magnify = _magnification(tuning, given.spans)
     split = replace(tuning.split, scale=tuning.split.scale * magnify)
     steps = {k: linear_step(split, k, structure, stage_rows) for k in pace.settings}
     stages = [stage for step in steps.values() for stage in step]
@@ -214,13 +216,20 @@ def to_numbers(
     )
 
 
-def _magnification(tuning: Tuning) -> float:
-    """Shares a row's bits between steps below the threshold and room above the peak."""
+def _magnification(tuning: Tuning, spans: Spans | None) -> float:
+    """Shares a row's bits between steps below the threshold and room above the peak. The room
+    that a real plant needs comes first, then the guard bits, then room for wild measurements."""
     stopping = tuning.stopping
-    room = np.log2(top(ROW_BITS) / max(tuning.peak, stopping.runaway or 0, stopping.threshold))
-    unit = -np.log2(stopping.threshold)
-    generous = min(unit + GUARD_BITS + min(tuning.split.pace.highest, 2) + 1, room - 4)
-    return float(2 ** np.floor(max(generous, min(unit + GUARD_BITS - 1, room - 1))))
+
+    def room(size: float) -> float:
+        return float(np.log2(top(ROW_BITS) / max(size, stopping.threshold)))
+
+    peak = max(tuning.peak, stopping.runaway or 0)
+    wild = (spans.wild * tuning.split.scale).max() if spans else 0
+    resting = (spans.resting * tuning.split.scale).max() if spans else 0
+    guard = GUARD_BITS - np.log2(stopping.threshold)
+    generous = min(guard + min(tuning.split.pace.highest, 2) + 1, room(peak) - 4, room(wild))
+    return float(2 ** np.floor(max(generous, min(guard - 1, room(max(peak, resting)) - 1))))
 
 
 def _gives(split: Splitting) -> dict[int, Ints]:

@@ -20,7 +20,7 @@ from hardmpc.reference.numbers import Numbers, Parameters
 from hardmpc.reference.operating import States, operating_states
 from hardmpc.reference.program import Update
 from hardmpc.reference.qp import Formulation
-from hardmpc.reference.reach import Reach
+from hardmpc.reference.reach import Reach, Spans
 from hardmpc.reference.realisation import Realised, Realiser
 from hardmpc.reference.schedule import Schedule
 from hardmpc.reference.tuning import (
@@ -75,11 +75,13 @@ def make_plan(design: Design, device: Device = MAX10_10M50) -> Plan:
         form = formulate(design)
         progress.report("sampling the operating range")
         states = operating_states(design, form, min(2000, 60_000 // len(form.qp.C)))
-        goal = Goal(_tolerance(design), design.u.lsb, form.always_feasible, design.options)
+        limiter = Limiter.of(design, form.incremental)
+        reach = Reach.of(form)
+        spans = Spans.of(form, reach, *range_sizes(design, limiter))
+        goal = Goal(_tolerance(design), design.u.lsb, form.always_feasible, design.options, spans)
         tuning = _tune(form, goal, states)
         progress.report("choosing number formats and a schedule")
-        limiter = Limiter.of(design, form.incremental)
-        given = _parameters(design, form, limiter)
+        given = _parameters(design, form, limiter, reach, spans)
         realiser = Realiser(device, given, goal, states)
         best = realiser.squeeze(tuning)
         if (cap := _cap(design, best.schedule)) <= tuning.split.pace.warmup:  # no epoch would begin
@@ -97,7 +99,16 @@ def deadline_cycles(design: Design) -> int | None:
     return int(design.sample_time * design.options.clock_hz + 1e-6)
 
 
-def port_sizes(design: Design, limiter: Limiter, overrange: float) -> tuple[Floats, Floats]:
+def range_sizes(design: Design, limiter: Limiter) -> tuple[Floats, Floats]:
+    """`_port_sizes` in the operating range, where an input without limits is taken to stay."""
+    sizes, moves = _port_sizes(design, limiter, 1)
+    free = ~np.isfinite(design.limits.move.low - design.limits.move.high)
+    free &= ~np.isfinite(design.limits.input.low - design.limits.input.high)
+    sizes[-len(free) :][free] = design.input_range.reach[free]
+    return sizes, moves
+
+
+def _port_sizes(design: Design, limiter: Limiter, overrange: float) -> tuple[Floats, Floats]:
     """The sizes and the largest moves of [y; reference; measured; u], for range analysis."""
     ranges = (design.output_range, design.reference_range, design.measured_range)
     lsb = design.sample.lsb
@@ -129,11 +140,12 @@ def _tune(form: Formulation, goal: Goal, states: States) -> Tuning:
     return tune_by_search(form.qp, goal, states, range(1) if goal.options.rho else levels)
 
 
-def _parameters(design: Design, form: Formulation, limiter: Limiter) -> Parameters:
-    sizes, moves = port_sizes(design, limiter, OVERRANGE)
+def _parameters(
+    design: Design, form: Formulation, limiter: Limiter, reach: Reach, spans: Spans
+) -> Parameters:
+    sizes, moves = _port_sizes(design, limiter, OVERRANGE)
     n = len(sizes) - len(design.u)
     lsb = np.concatenate([design.sample.lsb, design.u.lsb])
-    reach = Reach.of(form)
     # A step far finer than the ports' would add no precision, and make the coefficients huge.
     finest = reach.bound(None, lsb * 2.0 ** (WORD_BITS - 8), np.inf * lsb)
     updates = {Update.ADVANCE: form.advance, Update.RESTART: form.restart}
@@ -144,6 +156,7 @@ def _parameters(design: Design, form: Formulation, limiter: Limiter) -> Paramete
         history_cover=np.maximum(reach.bound(None, sizes, moves), finest)[: form.n_history],
         applied_cover=sizes[n:],
         updates=updates | ({Update.PRELOAD: form.preload} if design.preview else {}),
+        spans=spans,
     )
 
 

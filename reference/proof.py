@@ -12,7 +12,7 @@ from scipy import sparse
 from hardmpc.reference.arrays import Floats
 from hardmpc.reference.fixed import COEFFICIENT_BITS, ROW_BITS, WORD_BITS, top
 from hardmpc.reference.numbers import Numbers
-from hardmpc.reference.plan import Plan, port_sizes
+from hardmpc.reference.plan import Plan, range_sizes
 from hardmpc.reference.program import APPLIED, DRAFT, HISTORY, REFLECTED, SAMPLE, VIOLATION, Update
 from hardmpc.reference.reach import LONGEST_MEMORY, Reach
 from hardmpc.reference.sensitivity import Sensitivity, sensitivity
@@ -44,10 +44,7 @@ def prove(plan: Plan) -> Proof:
     reach = Reach.of(plan.form)
     if gains is None or not reach.forgets:
         raise NoProof("with its coefficients rounded, the iteration or the filter is too slow")
-    sizes, moves = port_sizes(plan.design, plan.limiter, 1)
-    free = ~np.isfinite(plan.design.limits.move.low - plan.design.limits.move.high)
-    free &= ~np.isfinite(plan.design.limits.input.low - plan.design.limits.input.high)
-    sizes[-len(free) :][free] = plan.design.input_range.reach[free]
+    sizes, moves = range_sizes(plan.design, plan.limiter)
 
     def bound(matrix: Floats) -> Floats:
         return reach.bound(matrix, sizes, moves)

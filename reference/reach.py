@@ -47,3 +47,22 @@ class Reach:
                 worst = np.minimum(worst, by_moves + np.abs(step[:, -1]) * size)
             total = total + worst
         return np.asarray(total)
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """How large each row gets within the operating range, in its own units.
+
+    `wild` bounds s₀ and the history's share of it, however the ports jump. `resting` bounds that
+    share while they stand still: it can be many times s₀, as the sample's share cancels it.
+    """
+
+    wild: Floats
+    resting: Floats
+
+    @classmethod
+    def of(cls, form: Formulation, reach: Reach, sizes: Floats, moves: Floats) -> "Spans":
+        S = form.qp.unconstrained
+        share = S * (np.arange(S.shape[1]) < form.n_history)
+        wild = np.maximum(reach.bound(S, sizes, moves), reach.bound(share, sizes, moves))
+        return cls(wild, reach.bound(share, sizes, np.zeros_like(moves)))

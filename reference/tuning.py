@@ -20,6 +20,7 @@ from hardmpc.reference.knobs import CHOICES_WITH_SETS, PLAIN_CHOICES, WITH_SETS,
 from hardmpc.reference.operating import States
 from hardmpc.reference.pace import Pace
 from hardmpc.reference.qp import ParametricQP
+from hardmpc.reference.reach import Spans
 from hardmpc.reference.sensitivity import sensitivity
 
 SLOWEST_CONTRACTION = 0.85
@@ -27,6 +28,7 @@ SEARCH_STATES = 160
 STATES_WITH_SETS = 500
 SEARCH_ITERATIONS = 400
 MOST_ITERATIONS = 4000
+SPAN_BITS = 24  # between the tolerance and the largest value of a row
 # The percentiles that count. Without sets, nothing but the levels helps the slowest states.
 PLAIN_RANKS = (50, 85)
 RANKS_WITH_SETS = (25, 95)
@@ -40,6 +42,7 @@ class Goal:
     lsb: Floats
     always_feasible: bool
     options: Options
+    spans: Spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +201,14 @@ class _Shaper:
         if options.rho:
             stiffness = options.rho * self.compliance
         scale = aligned(stiffness**knobs.balance / np.sqrt(self.compliance), self.qp, self.goal.lsb)
+        scale = self._affordable(scale)
         pace = Pace(knobs.warmup, knobs.length, self.levels[0], self.levels[-1])
         relaxation = options.relaxation or knobs.relaxation
         return Splitting(self.qp, stiffness / self.compliance, scale, relaxation, pace)
+
+    def _affordable(self, scale: Floats) -> Floats:
+        """A row that an input barely moves asks for a scale at which it would not fit its word."""
+        answer, spans = self.qp.answer, self.goal.spans.wild
+        allowed = 2**SPAN_BITS * (self.goal.tolerance * scale[answer]).min()
+        ceiling = max(allowed, (spans * scale)[answer].max())
+        return np.asarray(scale / np.maximum(spans * scale / ceiling, 1))
