@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
 from scipy import linalg
@@ -11,6 +12,9 @@ from hardmpc.reference.design import Box, Design
 from hardmpc.reference.exact import ExactSolver
 from hardmpc.reference.process import linear_process
 from hardmpc.reference.qp import Formulation, ParametricQP
+
+PRESSED_SHARE = 0.25  # of the states should have an output at a limit
+PATIENCE = 8  # how many times longer a patient loop holds its reference
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +50,34 @@ def operating_states(design: Design, form: Formulation, count: int, seed: int = 
         for _ in range(loops):
             if len(found) < count:
                 found += _loop(design, form, exact, rng, persist=persist)
+    if found and design.method in ("gpc", "dmc"):
+        found += _at_output_limits(design, form, exact, rng, found)
     if not found:  # all that is known is the size of things
         found = [(np.zeros(form.qp.F.shape[1]), np.clip(0, form.qp.lower, form.qp.upper))]
     return States(*(np.array(part).T for part in zip(*found, strict=True)))
+
+
+def _at_output_limits(
+    design: Design,
+    form: Formulation,
+    exact: ExactSolver,
+    rng: np.random.Generator,
+    found: list[tuple[Floats, Floats]],
+) -> list[tuple[Floats, Floats]]:
+    """More states with an output at a limit, if the plant was too slow to get there often."""
+    qp = form.qp
+    outputs = qp.D[:, form.n_history :].any(axis=1)
+    lower, upper = qp.lower + 1e-7 * qp.unit, qp.upper - 1e-7 * qp.unit
+
+    def pressed(state: tuple[Floats, Floats]) -> bool:
+        return bool(((state[1] < lower) | (state[1] > upper))[outputs].any())
+
+    wanted = int(PRESSED_SHARE * len(found))
+    if not outputs.any() or sum(map(pressed, found)) >= wanted:
+        return []
+    loops = (_loop(design, form, exact, rng, patience=PATIENCE) for _ in range(len(found)))
+    more = list(filter(pressed, islice(chain.from_iterable(loops), PATIENCE * len(found))))
+    return more[:: len(more) // max(wanted, 1) + 1]
 
 
 def _loop(
@@ -57,12 +86,14 @@ def _loop(
     exact: ExactSolver,
     rng: np.random.Generator,
     *,
-    persist: bool,
+    persist: bool = False,
+    patience: int = 1,
 ) -> Iterator[tuple[Floats, Floats]]:
     """θ and the optimum, from rest until the loop leaves the range or, unless it is to
     `persist` on the clipped unconstrained answer, until it is infeasible."""
     qp, limits = form.qp, design.limits
     hold = min(max(design.horizon, 8), 24) if design.method in ("gpc", "dmc") else 8
+    hold *= patience
     process = linear_process(design.plant, measures_state=design.measures_state)
     history, u = np.zeros(form.n_history), np.zeros(len(design.u))
     reference, load, w = _reference(design, rng), np.zeros(len(design.y)), 0 * design.w.offset

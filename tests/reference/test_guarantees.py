@@ -72,6 +72,12 @@ def test_without_a_contraction_there_is_a_search_and_the_bound_at_the_cap():
     assert (1 - certificate.search.exceedance) ** 300 == pytest.approx(0.01)
 
 
+def test_no_state_of_the_operating_range_overflows():
+    """With slow poles, the history's share of a row is many times the row."""
+    statuses = example("wood-berry").certify(300).search.statuses
+    assert sum(statuses.values()) == 300 and not statuses.get("overflow")
+
+
 def test_a_cap_below_the_bound_is_no_proof():
     certificate = variant("paper", solver={"max_iterations": 12}).certify(100)
     assert not certificate.proved and "the cap is 12" in certificate.obstacle

@@ -208,6 +208,21 @@ def test_an_infeasible_start_is_named_and_leaves_no_trace():
         assert settled(run, 0.01)
 
 
+def test_a_slow_plant_converges_at_its_output_limit():
+    """It takes many horizons to get there, and the plan must have sampled such states."""
+    controller = hardmpc.design(
+        ([10], np.poly([-1 / 4, -1 / 5, -1 / 90]) * 4 * 5 * 90),
+        continuous=True,
+        sample_time=1,
+        horizon=14,
+        control_horizon=3,
+        limits={"input": [-10, 10], "output": [-50, 50], "penalty": 1000},
+    )
+    run = controller.simulate(engine="model", steps=400, reference=[[5, 45], [180, -55]])
+    assert set(run.status) == {"converged"}
+    assert run.y[-1] == pytest.approx(-50, abs=0.1)
+
+
 def test_an_overflow_holds_the_input_and_then_clears():
     run = example("paper").simulate(engine="model", steps=160, disturbance=[[30, 30_000], [31, 0]])
     assert run.status[30] == "overflow" and run.u[30] == run.u[29]
