@@ -1,12 +1,13 @@
 """One lane of the matrix-vector unit: a row of a tile times the operands, into a running sum."""
 
+from functools import partial
 from typing import Any
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from hardmpc.hdl.arithmetic import balanced, named, words
+from hardmpc.hdl.arithmetic import adder, balanced, named, words
 from hardmpc.hdl.sequencer import step_layout
 from hardmpc.reference.fixed import COEFFICIENT_BITS, WORD_BITS
 from hardmpc.reference.program import Sink
@@ -14,6 +15,7 @@ from hardmpc.reference.schedule import Schedule
 
 BIAS = signed(WORD_BITS + 1)
 LOW_BITS = WORD_BITS - COEFFICIENT_BITS  # a word is multiplied in two halves
+MAX_PAIRS = 5  # of products; a wider row adds them in fours, or its last cycle would be too long
 
 
 class Lane(wiring.Component):
@@ -59,8 +61,11 @@ class Lane(wiring.Component):
         def aligned(terms: list[Value]) -> list[Value]:
             return [term.shift_left(LOW_BITS) for term in terms]
 
-        def paired(terms: list[Value]) -> list[Value]:
+        def presummed(terms: list[Value]) -> list[Value]:
             sums = [balanced(terms[k : k + 2]) for k in range(0, len(terms), 2)]
+            if len(sums) > MAX_PAIRS:
+                chain = partial(adder, m)
+                sums = [balanced(sums[k : k + 2], chain) for k in range(0, len(sums), 2)]
             return [named(m, value, "products", delay=1) for value in sums]
 
         if self._schedule.depth == 2:
@@ -73,7 +78,7 @@ class Lane(wiring.Component):
             summing = named(m, step.valid, "summing", delay=1)
             latest = named(m, Mux(summing, self.upcoming, total), "latest")
             terms = [named(m, x, "addend", delay=1) for x in (so_far(latest), bias)]
-            terms = [*paired(lows), *terms, *aligned(paired(highs))]
+            terms = [*presummed(lows), *terms, *aligned(presummed(highs))]
             m.d.comb += self.upcoming.eq(balanced(terms))
             m.d.comb += total.eq(named(m, latest, "sum", delay=1))
         return m

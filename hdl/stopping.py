@@ -53,6 +53,7 @@ class StoppingTest(wiring.Component):
         most = max(LEVEL_BITS * pace.highest, pace.stiffening.weight_bits if pace.stiffening else 0)
         dual = Signal(len(free) + most)
         runaway = Signal()
+        far = Signal(len(report))  # a dual comes too late in its cycle to leave its lane
         pressed = [Signal(ROW.width, name=f"pressed_{k}") for k in range(len(self.answer))]
 
         def gather(total: Signal, parts: list[Any]) -> None:
@@ -64,13 +65,15 @@ class StoppingTest(wiring.Component):
             gather(free, unlimited)
             gather(dual, [self._weighed(m, unlimited)])
             if (bits := numbers.runaway_bits) is not None:
-                gather(runaway, [row.hard & magnitude(row.dual)[bits:].any() for row in report])
+                gather(far, [Cat(row.hard & magnitude(row.dual)[bits:].any() for row in report)])
             for k, row in enumerate(numbers.answer.tolist()):
                 block, lane = divmod(row, len(report))
                 with m.If(step.block == block):
                     m.d.sync += self.answer[k].eq(report[lane].z)
                     m.d.sync += pressed[k].eq(magnitude(report[lane].dual))
 
+        if numbers.runaway_bits is not None:
+            m.d.comb += runaway.eq(far.any())
         residual = named(m, primal | dual, "residual")
         m.d.comb += self.converged.eq(residual <= numbers.threshold)
         if (bits := numbers.certain_bits) is not None:
