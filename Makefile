@@ -7,10 +7,10 @@ demo: .venv/installed
 	$(BIN)/hardmpc sim paper --plot build/paper.png
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 slow: .venv/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
