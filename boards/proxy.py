@@ -34,7 +34,7 @@ def time(
         --placer-heap-timingweight 20
         --router {"router2" if quick else "router1"}
     """
-    with tools.workspace({"design.v": verilog}) as folder:
+    with tools.workspace({"design.v": ecp5.source(verilog)}) as folder:
         ports = f"read_verilog -lib design.v; hierarchy -top {top}; write_json ports.json"
         tools.yosys(ports, folder=folder, activity=f"Reading the ports of {top}")
         module = json.loads((folder / "ports.json").read_bytes())["modules"][top]
