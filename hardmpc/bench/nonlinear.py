@@ -14,8 +14,13 @@ import numpy as np
 from hardmpc.nonlinear import NonlinearController
 from hardmpc.planner.nonlinear.planning import multipliers
 from hardmpc.reference.nonlinear.equations import Equations
-from hardmpc.reference.nonlinear.iteration import Method, RealTimeIteration, linear_parts
-from hardmpc.reference.nonlinear.stages import Stages, affine
+from hardmpc.reference.nonlinear.iteration import (
+    Method,
+    RealTimeIteration,
+    linear_parts,
+    linear_step,
+)
+from hardmpc.reference.nonlinear.stages import Stages
 from hardmpc.reports.datasheet import markdown
 from hardmpc.sim.nonlinear_loop import NonlinearRun
 from hardmpc.support.subprocesses import execute
@@ -30,7 +35,7 @@ the largest difference from the loop under IPOPT, as a share of the signal's spa
 
 The CPU times are the worst sample's, each the least of {REPEATS} runs, on the same states.
 IPOPT solves the collocation to convergence, from its last answer. The compiled iteration has our
-integrator and our number of iterations: CasADi writes the linearisation and the condensing as C for
+intervals, integrator and iterations: CasADi writes the linearisation and the condensing as C for
 `gcc -O2`, and DAQP solves each QP from cold, with its own quadratic penalty on soft rows. A learned
 plant has neither, and its loop is set against eight iterations in floating point."""
 
@@ -127,7 +132,7 @@ def _ipopt(controller: NonlinearController, runs: list[NonlinearRun]) -> float:
 
 def _compiled(controller: NonlinearController, runs: list[NonlinearRun]) -> float:
     stages, method = controller.trials.stages, controller.plan.tuning.method
-    solver, rows = RealTimeIteration(stages, method), stages.rows
+    solver, rows = RealTimeIteration(stages, method), stages.on(method.grid).rows
     sense = (_SOFT * np.isfinite(rows.penalty)).astype(np.intc)
     with TemporaryDirectory() as folder:
         generator = casadi.CodeGenerator("iteration.c")
@@ -164,40 +169,34 @@ def _compiled(controller: NonlinearController, runs: list[NonlinearRun]) -> floa
 def condensing(stages: Stages, method: Method) -> Any:
     """[s₀ W] from [x; last; reference] and the trajectory, as one CasADi function."""
     design, nx, nu, n = stages.design, stages.nx, stages.nu, stages.nx + stages.nu
-    sizes = [nx, nu, len(design.reference), nx, nx * design.horizon, nu * design.horizon]
+    stages, grid = stages.on(method.grid), method.grid
+    sizes = [nx, nu, len(design.reference), nx, nx * len(grid), nu * len(grid)]
     given = casadi.MX.sym("given", sum(sizes))
     x, last, reference, start, X, U = casadi.vertsplit(given, np.cumsum([0, *sizes]).tolist())
     X, U = casadi.vertsplit(X, nx), casadi.vertsplit(U, nu)
-    parts, step, eliminate = (
-        linear_parts(stages, method.curvature),
-        _step(stages, method),
-        _elimination(stages),
-    )
-    steps = [
-        casadi.vertcat(step(*w), np.eye(n + 1)[nx:]) for w in zip([start, *X[:-1]], U, strict=True)
-    ]
+    parts, eliminate = linear_parts(stages, method.curvature), _elimination(stages)
+    # A long integration stays a series of calls, which a compiler can take.
+    kind = casadi.SX if method.integrator.evaluations <= 8 else casadi.MX
+    step = linear_step(stages, method.integrator, kind)
+    points = zip([start, *X[:-1]], U, grid.lengths, strict=True)
+    steps = [casadi.vertcat(step(*point), np.eye(n + 1)[nx:]) for point in points]
     P, laws, seen = casadi.MX(n + 1, n + 1), {}, np.eye(n + 1)[[*range(nx), n]]
-    for k in reversed(range(design.horizon)):
+    for k in reversed(range(len(grid))):
         if len(design.reference):
             C = (
                 parts["outputs"](X[k], U[k])
                 - casadi.horzcat(casadi.MX(reference.numel(), nx), reference)
             ) @ seen
-            P += (
-                2
-                * C.T
-                @ (design.output_weight if k < design.horizon - 1 else design.terminal_weight)
-                @ C
-            )
-        gradient = parts["gradient"]([start, *X][k], U[k])
+            P += 2 * C.T @ stages.output_weights[k] @ C
+        gradient = parts["gradient"]([start, *X][k], U[k]) * grid.lengths[k]
         P = steps[k].T @ P @ steps[k] + casadi.vertcat(
             gradient, casadi.horzcat(gradient[:, n].T, 0)
         )
-        if k < design.control_horizon:
-            P, *laws[k] = eliminate(P)
-    count = nu * design.control_horizon
+        if k < stages.moves:
+            P, *laws[k] = eliminate(P, 2 * design.move_weight / grid.strides[k])
+    count = nu * stages.moves
     z, found = casadi.horzcat(casadi.vertcat(x, last, 1), casadi.MX(n + 1, count)), []
-    for k in range(design.horizon):
+    for k in range(len(grid)):
         earlier = z[nx:n, :]
         if k in laws:
             u = laws[k][0] @ z + laws[k][1] @ np.eye(nu, count + 1, 1 + k * nu)
@@ -210,22 +209,14 @@ def condensing(stages: Stages, method: Method) -> Any:
     return casadi.Function("condensing", [given], [casadi.densify(casadi.vertcat(*found))])
 
 
-def _step(stages: Stages, method: Method) -> Any:
-    """A long integration stays a series of calls, which a compiler can take."""
-    kind = casadi.SX if method.integrator.evaluations <= 8 else casadi.MX
-    x, u, period = kind.sym("x", stages.nx), kind.sym("u", stages.nu), stages.design.sample_time
-    after = stages.slope(x, u)
-    if stages.design.continuous and period:
-        after = method.integrator(lambda x: stages.slope(x, u), x, period)
-    return casadi.Function("step", [x, u], [affine(after, casadi.vertcat(x, u))])
-
-
 def _elimination(stages: Stages) -> Any:
-    nx, n, weight = stages.nx, stages.nx + stages.nu, 2 * stages.design.move_weight
-    P = casadi.SX.sym("P", n + 1, n + 1)
+    nx, n = stages.nx, stages.nx + stages.nu
+    P, weight = casadi.SX.sym("P", n + 1, n + 1), casadi.SX.sym("weight", stages.nu, stages.nu)
     root = casadi.inv(casadi.chol(P[nx:n, nx:n] + weight))
     coupling = root.T @ casadi.horzcat(P[nx:n, :nx], -weight, P[nx:n, n])
     rest = casadi.SX(P)
     rest[nx:n, :], rest[:, nx:n] = 0, 0
     rest[nx:n, nx:n] = weight
-    return casadi.Function("eliminate", [P], [rest - coupling.T @ coupling, -root @ coupling, root])
+    return casadi.Function(
+        "eliminate", [P, weight], [rest - coupling.T @ coupling, -root @ coupling, root]
+    )

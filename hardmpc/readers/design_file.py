@@ -63,6 +63,7 @@ _METHODS_OF_KEY = {
     "controller.input_margin": ("tracking",),
     "controller.stage_cost": ("economic",),
     "solver.iterations": _NONLINEAR,
+    "solver.intervals": _NONLINEAR,
     "scale.reference": ("nmpc",),
     "scenario.initial_input": _NONLINEAR,
     "limits.state": _STATE,
@@ -216,7 +217,9 @@ def read_design(file: DesignFile, folder: Path) -> tuple[Design, Scenario]:
 
 
 def read_options(file: DesignFile) -> Options:
-    return Options(**file.solver.model_dump(exclude={"iterations"}), **dict(file.hardware))
+    return Options(
+        **file.solver.model_dump(exclude={"iterations", "intervals"}), **dict(file.hardware)
+    )
 
 
 def read_scenario(section: ScenarioSection, y: Port, w: Port, x0: Floats, horizon: int) -> Scenario:

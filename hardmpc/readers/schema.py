@@ -137,6 +137,7 @@ class SolverSection(Section):
     tolerance: Positive | None = None
     max_iterations: Annotated[int, Field(ge=1, le=MAX_ITERATIONS)] | None = None
     iterations: Annotated[int, Field(ge=1, le=50)] | None = None
+    intervals: Annotated[int, Field(ge=2)] | None = None
     rho: Positive | None = None
     relaxation: Positive | None = None
 

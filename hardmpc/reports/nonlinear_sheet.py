@@ -24,10 +24,13 @@ def overview(plan: NonlinearPlan) -> Rows:
         rows += [("plant", how), ("validation error", errors)]
         rows += [("the affine fit's alone", _listed(design.y.names, plant.affine_error))]
     elif design.continuous:
-        steps = f"{method.integrator.steps} step(s) of {method.integrator.name} a sample"
+        steps = f"{method.integrator.steps} step(s) of {method.integrator.name} an interval"
         rows += [("plant", f"continuous, sampled every {design.sample_time:g} s, by {steps}")]
     else:
         rows += [("plant", "discrete (the next state; `continuous = true` means dx/dt)")]
+    if len(method.grid) < design.horizon:
+        lengths = ", ".join(map(str, method.grid.lengths))
+        rows += [("horizon", f"in {len(method.grid)} intervals, of {lengths} samples")]
     if steady := plan.tuning.steady:
         point = _listed((*design.y.names, *design.u.names), np.concatenate(steady[:2]))
         rows += [("best steady state", f"{point}, at a cost of {steady[2]:.6g}")]

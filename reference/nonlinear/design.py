@@ -42,6 +42,7 @@ class NonlinearDesign:
     sample_time: float | None
     options: Options
     iterations: int | None = None  # of a sample, where the design states them
+    intervals: int | None = None  # of the horizon, likewise
 
     @property
     def w(self) -> Port:

@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Integrator:
-    """In each of the `steps` of a sample, stage j goes from the step's start along the last
+    """In each of the `steps` of an interval, stage j goes from the step's start along the last
     slope, for `nodes[j]` of the step. The result is the last stage, or with `weights` the start
     and that mean of the slopes."""
 
@@ -20,8 +20,8 @@ class Integrator:
     def evaluations(self) -> int:
         return len(self.nodes) * self.steps
 
-    def __call__(self, slope: Callable[[Any], Any], x: Any, period: float) -> Any:
-        h = period / self.steps
+    def __call__(self, slope: Callable[[Any], Any], x: Any, period: Any) -> Any:
+        h = period * (1 / self.steps)
         for _ in range(self.steps):
             stage = total = x
             for j, node in enumerate(self.nodes):

@@ -6,11 +6,13 @@ That keeps an unstable plant's QP well conditioned, and its Gram matrix is WWᵀ
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi
 import numpy as np
 
 from hardmpc.reference.formulations.parametric_qp import ParametricQP
+from hardmpc.reference.nonlinear.grid import Grid
 from hardmpc.reference.nonlinear.integrators import Integrator
 from hardmpc.reference.nonlinear.kinky import LearnedPlant
 from hardmpc.reference.nonlinear.stages import Stages, affine
@@ -23,9 +25,10 @@ _HARD = 1e6  # times the largest violation: the push at which a hard row gives w
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """`curvature` stands for the Hessian of a stage's own cost, in [x; u]. The QP of each of the
+    """`curvature` stands for the Hessian of a sample's own cost, in [x; u]. The QP of each of the
     `iterations` of a sample takes at most `max_steps`."""
 
+    grid: Grid
     integrator: Integrator
     iterations: int
     curvature: Floats
@@ -47,27 +50,30 @@ def linear_parts(stages: Stages, curvature: Floats) -> dict[str, casadi.Function
     return {name: casadi.Function(name, [x, u], [part]) for name, part in parts.items()}
 
 
+def linear_step(stages: Stages, integrator: Integrator, kind: Any = casadi.SX) -> casadi.Function:
+    """[A B c] of an interval, from its x, its u and its length in samples."""
+    x, u, length = kind.sym("x", stages.nx), kind.sym("u", stages.nu), kind.sym("length")
+    after, period = stages.slope(x, u), stages.design.sample_time
+    if stages.design.continuous and period:
+        after = integrator(lambda x: stages.slope(x, u), x, length * period)
+    return casadi.Function("step", [x, u, length], [affine(after, casadi.vertcat(x, u))])
+
+
 class RealTimeIteration:
-    """`X[k]` and `U[k]` are the state after step k of the horizon and the input during it.
+    """`X[k]` and `U[k]` are the state after interval k of the grid and the input during it.
     Each QP's [s₀ W] is added to `problems`, if that is a list."""
 
     def __init__(self, stages: Stages, method: Method) -> None:
-        self._stages, self._method, design = stages, method, stages.design
+        self._stages, self._method = stages.on(method.grid), method
         self._parts = linear_parts(stages, method.curvature)
-        if not isinstance(design.plant, LearnedPlant):
-            x, u = stages.x, stages.u
-            after = stages.slope(x, u)
-            if design.continuous and design.sample_time:
-                after = method.integrator(lambda x: stages.slope(x, u), x, design.sample_time)
-            self._parts["step"] = casadi.Function(
-                "step", [x, u], [affine(after, casadi.vertcat(x, u))]
-            )
+        if not isinstance(stages.design.plant, LearnedPlant):
+            self._parts["step"] = linear_step(stages, method.integrator)
         self.problems: list[Floats] | None = None
         self.restart(np.zeros(stages.nx), np.zeros(stages.nu))
 
     def restart(self, x: Floats, u: Floats) -> None:
-        horizon = self._stages.design.horizon
-        self.start, self.X, self.U = x, np.tile(x, (horizon, 1)), np.tile(u, (horizon, 1))
+        count = len(self._stages.grid)
+        self.start, self.X, self.U = x, np.tile(x, (count, 1)), np.tile(u, (count, 1))
 
     def solve(self, x: Floats, reference: Floats, last: Floats) -> tuple[Floats, Status, int]:
         steps = 0
@@ -82,16 +88,16 @@ class RealTimeIteration:
             values, found = self._solved(problem)
             self._follow(x, values)
             steps += found.iterations
-        u, self.start = self.U[0], self.X[0]
-        self.X, self.U = (np.vstack([path[1:], path[-1]]) for path in (self.X, self.U))
+        u, self.start, grid = self.U[0], self.X[0], self._stages.grid
+        self.X, self.U = self.X[grid.next_states], self.U[grid.next_inputs]
         return u, found.status, steps
 
-    def _part(self, name: str, X: Floats) -> Floats:
+    def _part(self, name: str, X: Floats, *more: Floats) -> Floats:
         """Indexed [stage, row, column]."""
         function, plant = self._parts.get(name), self._stages.design.plant
         if function is not None:
             rows, columns = function.size_out(0)
-            values = function(X.T, self.U.T).full() if rows else np.zeros(0)
+            values = function(X.T, self.U.T, *more).full() if rows else np.zeros(0)
             return np.asarray(values.reshape(rows, len(X), columns).swapaxes(0, 1))
         assert isinstance(plant, LearnedPlant)
         w = np.hstack([X, self.U])
@@ -103,7 +109,9 @@ class RealTimeIteration:
         stages, design, rows = self._stages, self._stages.design, self._stages.rows
         nx, nu, n = stages.nx, stages.nu, stages.nx + stages.nu
         before = np.vstack([self.start, self.X[:-1]])
-        steps, gradients = self._part("step", before), self._part("gradient", before)
+        grid, moves, weights = stages.grid, stages.moves, stages.output_weights
+        steps = self._part("step", before, np.array([grid.lengths], float))
+        gradients = self._part("gradient", before)
         outputs, limited = self._part("outputs", self.X), self._part("limited", self.X)
         outputs[..., -1] -= reference
         inputs, seen = slice(nx, n), [*range(nx), n]
@@ -111,15 +119,14 @@ class RealTimeIteration:
         move[:, inputs], move[:, n + 1 :] = np.eye(nu), -np.eye(nu)
 
         P, F, laws = np.zeros((n + 1, n + 1)), np.eye(n + 1), {}
-        for k in reversed(range(design.horizon)):
-            weight = design.output_weight if k < design.horizon - 1 else design.terminal_weight
-            P[np.ix_(seen, seen)] += 2 * outputs[k].T @ weight @ outputs[k]
+        for k, stride in reversed(list(enumerate(grid.strides))):
+            P[np.ix_(seen, seen)] += 2 * outputs[k].T @ weights[k] @ outputs[k]
             F[:nx] = steps[k]
             P = F.T @ P @ F
-            P[:n] += gradients[k]
+            P[:n] += gradients[k] * grid.lengths[k]
             P[n, :n] = P[:n, n]
-            if k < design.control_horizon:
-                Q = 2 * move.T @ design.move_weight @ move
+            if k < moves:
+                Q = 2 / stride * move.T @ design.move_weight @ move
                 Q[: n + 1, : n + 1] += P
                 try:
                     root = np.linalg.inv(np.linalg.cholesky(Q[inputs, inputs]))
@@ -129,9 +136,9 @@ class RealTimeIteration:
                 laws[k] = -root.T @ coupling, root.T
                 P = Q[np.ix_(kept, kept)] - coupling.T @ coupling
 
-        z, found = np.zeros((n + 1, 1 + nu * design.control_horizon)), []
+        z, found = np.zeros((n + 1, 1 + nu * moves)), []
         z[:, 0] = *x, *last, 1
-        for k in range(design.horizon):
+        for k in range(len(grid)):
             earlier = z[inputs].copy()
             if k in laws:
                 z[inputs] = laws[k][0] @ z

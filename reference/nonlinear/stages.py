@@ -1,6 +1,7 @@
 """One step of the horizon as CasADi functions: what the solvers and the compiler all start from."""
 
 import warnings
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from hardmpc.reference.nonlinear.design import NonlinearDesign
 from hardmpc.reference.nonlinear.equations import Equations, Function
+from hardmpc.reference.nonlinear.grid import Grid
 from hardmpc.reference.nonlinear.kinky import LearnedPlant
 from hardmpc.support.arrays import Flags, Floats, Ints
 from hardmpc.support.errors import InputError, ToolError
@@ -27,7 +29,7 @@ IPOPT = {
 @dataclass(frozen=True, eq=False)
 class Rows:
     """The rows of the whole horizon, in the order of time. Row r is entry `entry[r]` of the
-    function `limited` at step `stage[r]`. A `firm` row holds even where the QP is infeasible."""
+    function `limited` in interval `stage[r]`. A `firm` row holds even if the QP is infeasible."""
 
     stage: Ints
     entry: Ints
@@ -47,12 +49,14 @@ class Stages:
     outputs(x)
     cost(x, u)             all but the outputs' and the moves' share
     limited(x⁺, u, last)   u, x⁺, and then all else that has a limit
+
+    The `grid` has an interval for each sample, unless they are put `on` another.
     """
 
     def __init__(self, design: NonlinearDesign) -> None:
         self.design, self.nx, self.nu = design, len(design.y), len(design.u)
         self.x, self.u = x, u = casadi.SX.sym("x", self.nx), casadi.SX.sym("u", self.nu)
-        self.last = casadi.SX.sym("last", self.nu)
+        self.last, self.grid = casadi.SX.sym("last", self.nu), Grid.uniform(design.horizon)
         y = self._traced("plant.outputs", design.outputs, inputs=False)
         tracked = y - design.reference.offset if len(design.reference) else casadi.SX(0, 1)
         self.outputs = casadi.Function("outputs", [x], [tracked])
@@ -61,6 +65,24 @@ class Stages:
             cost += self._traced("controller.stage_cost", design.stage_cost)
         self.cost = casadi.Function("cost", [x, u], [cost])
         self._limits(y - casadi.evalf(casadi.substitute(y, x, 0 * design.y.offset)))
+
+    def on(self, grid: Grid) -> "Stages":
+        other = copy(self)
+        other.grid = grid
+        vars(other).pop("rows", None)
+        return other
+
+    @property
+    def moves(self) -> int:
+        """The intervals in which the input moves."""
+        return self.grid.starting_before(self.design.control_horizon)
+
+    @property
+    def output_weights(self) -> Floats:
+        """At the end of each interval."""
+        weights = self.grid.shares[:, None, None] * self.design.output_weight
+        weights[-1] += self.design.terminal_weight - self.design.output_weight
+        return weights
 
     @cached_property
     def slope(self) -> Any:
@@ -121,18 +143,20 @@ class Stages:
 
     @cached_property
     def rows(self) -> Rows:
-        design, states = self.design, range(self.nu, self.nu + self.nx)
+        grid, states = self.grid, range(self.nu, self.nu + self.nx)
         places = [
             (k, entry)
-            for k in range(design.horizon)
+            for k in range(len(grid))
             for entry, of_inputs in enumerate(self._of_inputs)
-            if k < design.control_horizon or not of_inputs
+            if k < self.moves or not of_inputs
         ]
         stage, entry = np.array(places).T
         lower, upper, penalty = (ends[entry] for ends in self._ends)
         firm = self._firm[entry]
-        if design.terminal_equality:
-            last = (stage == design.horizon - 1) & np.isin(entry, states)
+        stride = np.where(firm & (entry >= self.nu), grid.strides[stage], 1)  # of a move
+        lower, upper, penalty = lower * stride, upper * stride, penalty * grid.shares[stage]
+        if self.design.terminal_equality:
+            last = (stage == len(grid) - 1) & np.isin(entry, states)
             lower[last] = upper[last] = self.steady[0]
             penalty[last] = np.inf
         return Rows(stage, entry, lower, upper, penalty, firm)

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hardmpc.reference.fixed_point import active_set_model
-from hardmpc.reference.fixed_point.active_set_coefficients import FACTOR_BITS
+from hardmpc.reference.fixed_point.active_set_coefficients import FACTOR_BITS, Words
 from hardmpc.reference.fixed_point.active_set_schedule import ActiveSetSchedule
 from hardmpc.reference.fixed_point.controller import Mode, Reply
 from hardmpc.reference.fixed_point.limiter import Limiter
 from hardmpc.reference.status import Status
 from hardmpc.reference.vector.instructions import Program, Routine
 from hardmpc.reference.vector.processor import Processor
-from hardmpc.support.arrays import Ints
+from hardmpc.support.arrays import Flags, Floats, Ints
 
 HANDOVER = 1  # cycles around a solve
 ANSWERING = 2
@@ -55,6 +55,13 @@ class Machine:
     @property
     def period_cycles(self) -> int:
         return self.cycles_limit + self.recovery
+
+
+def fits(problems: Floats, words: Words) -> Flags:
+    """Whether the engine can take each [s₀ W], which is in steps of its words."""
+    most = np.full(problems.shape[-1], words.one << FACTOR_BITS)
+    most[0] = 2 ** (words.bits - 1)
+    return np.asarray((np.abs(problems) < most).all(axis=(-2, -1)))
 
 
 class MachineModel:
@@ -97,16 +104,13 @@ class MachineModel:
     def _solve(self) -> active_set_model.Solved | None:
         """None where the QP holds a NaN, or does not fit the engine's words."""
         schedule = self._machine.schedule
-        numbers, words = schedule.numbers, schedule.numbers.words
+        numbers = schedule.numbers
         problem = np.zeros((numbers.n_rows, 1 + len(numbers.factors)))
         for place, row in zip(
             problem, self._processor.run(Routine.CONDENSE, self._input), strict=True
         ):
             place[: len(row)] = row
-        sizes = np.abs(problem)
-        if not (
-            sizes.max() < 2 ** (words.bits - 1) and sizes[:, 1:].max() < words.one << FACTOR_BITS
-        ):
+        if not fits(problem, numbers.words):
             return None
         s0, factors = np.hsplit(problem.astype(np.int64), [1])
         solved = active_set_model.solve(schedule, s0, np.zeros(1, bool), factors=factors.T[None])

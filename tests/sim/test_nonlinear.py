@@ -18,6 +18,7 @@ from hardmpc.reference.nonlinear.collocation import Collocation
 from hardmpc.reference.nonlinear.iteration import RealTimeIteration
 from hardmpc.reference.status import Status
 from hardmpc.sim.engines import simulated
+from hardmpc.sim.nonlinear_loop import Ported
 from hardmpc.sim.simulators.driver import ControllerDriver
 from hardmpc.sim.simulators.verilator import verilator_pins
 from hardmpc.support.subprocesses import execute
@@ -174,6 +175,46 @@ def test_a_compact_program_puts_out_the_same_qp():
     assert abs(usual - compact) <= 1 and len(program.code) < len(machine.program.code)
 
 
+# Two inputs, a curved output and a stiff third state, on intervals of 1, 1, 1, 2, 2 and 4 samples.
+MIXER = {
+    "sample_time": 0.2,
+    "plant": {
+        "continuous": True,
+        "states": ["a", "b", "c"],
+        "inputs": ["p", "q"],
+        "equations": ["p - a - 0.3*a*b", "q + 0.5*sin(a) - b", "8*(a - c)"],
+        "outputs": ["c + 0.2*c**2", "b"],
+    },
+    "controller": {"method": "nmpc", "horizon": 11, "terminal": [3, 2], "input_weight": 0.01},
+    "limits": {"input": [-1, 1], "move": [-0.2, 0.2], "output": [-0.5, 0.5], "penalty": 5},
+    "solver": {"intervals": 6, "iterations": 2},
+    "scenario": {"steps": 16, "reference": [[1, 0.6, -0.3]]},
+}
+
+
+@pytest.mark.parametrize("moves", [11, 4])
+def test_long_intervals_give_one_qp_in_floats_in_c_and_on_the_processor(moves):
+    mixer = NonlinearController(MIXER).changed(controller={"control_horizon": moves})
+    stages, tuning, machine = mixer.trials.stages, mixer.plan.tuning, mixer.plan.hardware
+    floats = mixer.simulate(engine="float")
+    assert tuning.method.grid.lengths == (1, 1, 1, 2, 2, 4) and floats.errors.max() < 0.03
+    for lanes, compact in ((4, True), (7, False)):
+        program = compiled(
+            stages, tuning.method, machine.schedule, tuning.step, lanes, compact=compact
+        )
+        core = type(mixer.core).of_machine(replace(machine, program=program), mixer.design)
+        loop = mixer.trials.run(mixer.scenario, Ported(mixer.design, core.model()))
+        assert np.abs([u for _, u, *_ in loop] - floats.u).max() < 3e-4
+
+    solver, x, reference = RealTimeIteration(stages, tuning.method), [0.1, 0.2, 0], [0.3, -0.1]
+    solver.problems = []
+    solver.solve(np.array(x), np.array(reference), np.zeros(2))
+    given = np.pad([*x, 0, 0, *reference], (0, 3 + 5 * 6))
+    assert bench.condensing(stages, tuning.method)(given).full() == pytest.approx(
+        solver.problems[0]
+    )
+
+
 def test_a_python_function_is_a_plant():
     keys = {key: TANK[key] for key in ("limits", "hardware", "scenario", "sample_time")}
     signals = {"states": ["h"], "inputs": ["q"], "continuous": True, **TANK["controller"]}
@@ -269,10 +310,11 @@ def test_the_benchmarks_c_is_the_same_iteration():
         ("controller", {"method": "economic"}, "scenario.reference: has no meaning under economic"),
         ("controller", {"horizon": 61}, "the limit under nmpc is 60"),
         ("controller", {"move_weight": 0}, "move_weight: must be above 0"),
+        ("solver", {"intervals": 6}, "solver.intervals: must not exceed the horizon, 5"),
         ("hardware", {"reloadable": True}, "hardware.reloadable: has no meaning"),
     ],
 )
 def test_a_mistake_names_its_cause(section, change, message, tmp_path, capsys):
-    design = write_design(tmp_path / "d.toml", TANK | {section: TANK[section] | change})
+    design = write_design(tmp_path / "d.toml", TANK | {section: TANK.get(section, {}) | change})
     status, _, error = command(capsys, "sim", design)
     assert status == 2 and message in error and "d.toml" in error

@@ -32,7 +32,7 @@ def compiled(
     compact: bool,
 ) -> Program:
     """`step` is what one step of the engine's q is worth. A `compact` program is slower."""
-    return _Compiler(stages, method, schedule, lanes).run(step, compact=compact)
+    return _Compiler(stages.on(method.grid), method, schedule, lanes).run(step, compact=compact)
 
 
 class _Compiler:
@@ -43,7 +43,7 @@ class _Compiler:
         self, stages: Stages, method: Method, schedule: ActiveSetSchedule, lanes: int
     ) -> None:
         self._stages, self._method, self._schedule = stages, method, schedule
-        self._assembler, self._layout = Assembler(lanes), Layout(stages.design.horizon, lanes)
+        self._assembler, self._layout = Assembler(lanes), Layout(len(stages.grid), lanes)
         self._parts = parts = linear_parts(stages, method.curvature)
         curved = (
             casadi.depends_on(parts[name](stages.x, stages.u), stages.x)
@@ -54,7 +54,7 @@ class _Compiler:
         self._good = [self._assembler.variable() for _ in range(stages.nx)]
 
     def run(self, step: float, *, compact: bool) -> Program:
-        assembler, horizon = self._assembler, self._layout.length
+        assembler, grid = self._assembler, self._stages.grid
         with assembler.routine(Routine.RESET):
             self._restart([0.0] * self._stages.nx)
         with assembler.routine(Routine.RESTART):
@@ -62,21 +62,23 @@ class _Compiler:
         with assembler.routine(Routine.RECOVER):
             self._restart(self._good)
         with assembler.routine(Routine.ADVANCE):
-            self._follow(range(1, horizon + 1))
+            self._follow(grid.next_inputs.tolist(), [0, *grid.next_states.tolist()])
         with assembler.routine(Routine.REFINE):
             if self._method.iterations > 1:
-                self._follow(range(horizon))
+                self._follow(range(len(grid)), range(-1, len(grid)))
         with assembler.routine(Routine.LINEARISE):
             points = np.hstack([self._before, self._inputs])
             steps = shooting(assembler, self._stages, self._method.integrator, points)
-            states = {"gradient": self._before, "limited": self._after, "outputs": self._after}
-            found = (
-                np.array([traced(self._parts[name], *w) for w in zip(x, self._inputs, strict=True)])
-                for name, x in states.items()
+            gradient, limited, outputs, final = kept(
+                assembler,
+                self._part("gradient", self._before),
+                self._part("limited", self._after),
+                self._part("outputs", self._before),
+                self._part("outputs", self._after)[-1:],
             )
-            gradient, limited, outputs = kept(assembler, *found)
         with assembler.routine(Routine.CONDENSE):
-            parts = Linearised(steps, gradient, limited, *kept(assembler, self._arrival(outputs)))
+            costs = kept(assembler, *self._costs(gradient, outputs, final))
+            parts = Linearised(steps, limited, *costs)
             x, _, last = self._ports()
             fault = self._fault(x, last)
             good = [
@@ -92,6 +94,10 @@ class _Compiler:
         return np.array(
             [[self._assembler.variable() for _ in range(count)] for _ in range(self._layout.blocks)]
         )
+
+    def _part(self, name: str, states: np.ndarray) -> np.ndarray:
+        points = zip(states, self._inputs, strict=True)
+        return np.array([traced(self._parts[name], *point) for point in points])
 
     def _ports(self) -> list[list[Operand]]:
         """The state, the reference and the last input."""
@@ -118,16 +124,17 @@ class _Compiler:
         rows += [(row, self._ports()[2]) for row in self._inputs]
         self._assembler.block(pair for old, new in rows for pair in zip(old, new, strict=True))
 
-    def _follow(self, steps: range) -> None:
-        """The stages take the solution's values at those steps of its horizon."""
+    def _follow(self, inputs: Sequence[int], states: Sequence[int]) -> None:
+        """The stages take the solution's inputs in those intervals, and lie between its states at
+        the ends of those. Interval −1 ends at the sample."""
         stages, x, stores = self._stages, self._ports()[0], list[tuple[Operand, Operand]]()
         for j in range(stages.nu):
-            stores += zip(self._inputs[:, j], self._solved(j, steps), strict=True)
+            stores += zip(self._inputs[:, j], self._solved(j, inputs), strict=True)
         for i in range(stages.nx):
-            before = self._solved(stages.nu + i, [k - 1 for k in steps])
-            first = self._layout.gathered({} if steps[0] else {0: x[i]})
+            before = self._solved(stages.nu + i, states[:-1])
+            first = self._layout.gathered({0: x[i]} if states[0] < 0 else {})
             stores += zip(self._before[:, i], map(operator.add, before, first), strict=True)
-            stores += zip(self._after[:, i], self._solved(stages.nu + i, steps), strict=True)
+            stores += zip(self._after[:, i], self._solved(stages.nu + i, states[1:]), strict=True)
         self._assembler.block(stores)
 
     def _solved(self, entry: int, steps: Sequence[int]) -> Row:
@@ -152,18 +159,26 @@ class _Compiler:
             values.append(inside)
         return values
 
-    def _arrival(self, outputs: np.ndarray) -> np.ndarray:
-        design, nx, reference = self._stages.design, self._stages.nx, self._ports()[1]
-        found = np.full((len(outputs), nx, nx + 1), 0.0, object)
-        for i, j in np.argwhere(np.abs(design.output_weight) + np.abs(design.terminal_weight)):
-            weights = [2 * design.output_weight[i, j]] * (design.horizon - 1) + [
-                2 * design.terminal_weight[i, j]
-            ]
-            for part, C, weight in zip(
-                found, outputs, self._layout.constants(weights), strict=True
-            ):
+    def _costs(
+        self, gradient: np.ndarray, outputs: np.ndarray, final: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients of each stage's whole cost, and of the last state's."""
+        stages, weights = self._stages, self._stages.output_weights
+        lengths = np.array(self._layout.constants(stages.grid.lengths), object)
+        whole = gradient * lengths[:, None, None]
+        whole[:, : stages.nx] += self._tracking(outputs, np.array([0 * weights[0], *weights[:-1]]))
+        return whole, self._tracking(final, np.array([weights[-1]] * len(weights)))[0]
+
+    def _tracking(self, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient in x of the outputs' cost, with a weight for each stage."""
+        nx, reference = self._stages.nx, self._ports()[1]
+        found = np.full((len(outputs), nx, nx + self._stages.nu + 1), 0.0, object)
+        for i, j in np.argwhere(np.abs(weights).sum(axis=0)):
+            blocks = self._layout.constants(2 * weights[:, i, j])
+            for part, C, weight in zip(found, outputs, blocks, strict=False):
+                row = (*C[j, :-1], C[j, -1] - reference[j])
                 for k in range(nx):
-                    part[k] += [C[i, k] * weight * x for x in (*C[j, :-1], C[j, -1] - reference[j])]
+                    part[k, [*range(nx), -1]] += [C[i, k] * weight * x for x in row]
         return found
 
 

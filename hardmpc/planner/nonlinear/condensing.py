@@ -1,9 +1,10 @@
 """The code that turns the linearised stages into a QP, as `RealTimeIteration` does in floats.
 
-Here a lane has a column: of [x; last; 1; u] in the Riccati recursion, and then of [s₀ W].
+Here a lane has a column: of [x; u; 1] in the Riccati recursion, and then of [s₀ W]. Once a stage's
+u is eliminated, its lanes stand for the input before it, `last`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -11,26 +12,27 @@ import numpy as np
 
 from hardmpc.planner.nonlinear import elementary
 from hardmpc.planner.nonlinear.assembler import Assembler, Put
-from hardmpc.planner.nonlinear.graph import Operand, shared
+from hardmpc.planner.nonlinear.graph import Operand, shared, total
 from hardmpc.planner.nonlinear.lanes import Layout, Row
 from hardmpc.reference.fixed_point.active_set_coefficients import ActiveSetCoefficients
 from hardmpc.reference.nonlinear.stages import Stages
 from hardmpc.reference.vector.instructions import Source
 
 Fetch = Callable[[np.ndarray], np.ndarray]  # one stage's matrix, from those of the blocks of stages
-Law = list[Row]  # for each input: its row over its pivot, and then 1/√pivot
+# For each input: its gains on [x; last; 1], on the later inputs if there are any, and 1/√pivot.
+Law = list[Row]
 Stores = list[tuple[Operand, Operand]]
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Each is indexed [block of stages, row, column], and is a [J c] of `linear_parts`. `arrival`
-    is the gradient of the outputs' cost in x⁺."""
+    """Each is a [J c], as in `linear_parts`, and is indexed [block of stages, row, column].
+    `final` is the gradient of the last state's cost, in the last stage's lane."""
 
     step: np.ndarray
-    gradient: np.ndarray
     limited: np.ndarray
-    arrival: np.ndarray
+    gradient: np.ndarray
+    final: np.ndarray
 
 
 class Condenser:
@@ -50,31 +52,28 @@ class Condenser:
             parts,
             numbers.words.one,
         )
-        design, rows, lanes = stages.design, stages.rows, assembler.lanes
+        grid, rows, lanes = stages.grid, stages.rows, assembler.lanes
         self._nx, self._nu, self._n = stages.nx, stages.nu, stages.nx + stages.nu
-        self._horizon, self._moves, self._unit = design.horizon, design.control_horizon, 1 / step
-        self._columns = Layout(self._n + 1 + stages.nu, lanes)
+        self._horizon, self._moves, self._unit = len(grid), stages.moves, 1 / step
+        self._columns = Layout(self._n + 1, lanes)
         self._unknowns = Layout(1 + stages.nu * self._moves, lanes)
-        scales = np.ones((rows.entry.max() + 1, design.horizon))
+        scales = np.ones((rows.entry.max() + 1, len(grid)))
         scales[rows.entry, rows.stage] = step / numbers.row_lsb
-        self._scales = np.array(
-            [Layout(design.horizon, lanes).constants(row) for row in scales], object
-        ).T
+        self._scales, self._move_weights = (
+            np.array([Layout(len(grid), lanes).constants(row) for row in table], object).T
+            for table in (scales, 2 * stages.design.move_weight.reshape(-1, 1) / grid.strides)
+        )
 
     def run(self, x: list[Operand], last: list[Operand], stores: Stores, *, compact: bool) -> None:
         """The stages in which the input moves are unrolled, unless the code is to be `compact`.
         The `stores` are made on the way."""
         assembler, n, columns = self._assembler, self._n, self._columns
         held, looped = range(self._moves, self._horizon), compact or self._moves < self._horizon
-        P: list[Row] = [[0.0] * columns.blocks for _ in range(n)]
+        final = self._fetch((self._horizon - 1) % assembler.lanes)(self._parts.final[None])
+        P = [self._row(entries) for entries in (*final, *[()] * self._nu)]
         if looped:
-            # P is symmetric, and only its upper triangle is read.
-            upper = [range(i // columns.lanes, n // columns.lanes + 1) for i in range(n)]
-            P = [
-                [assembler.variable() if b in used else 0.0 for b in range(columns.blocks)]
-                for used in upper
-            ]
-            assembler.block((x, 0.0) for row in P for x in row)
+            P, first = self._variables(n, columns.blocks), P
+            assembler.block(_paired(P, first))
         for fetch in self._loops(held, Source.FALLING):
             assembler.block(_paired(P, self._backward(P, fetch, free=False)[0]))
         start = [self._unknowns.gathered({0: value * self._unit}) for value in (*x, *last, 1.0)]
@@ -105,7 +104,8 @@ class Condenser:
             self._unknowns,
             range(self._moves),
         )
-        stack = self._variables(nu * self._moves, self._columns.blocks + 1)
+        widths = [self._columns.blocks * (1 + (j < nu - 1)) + 1 for j in range(nu)]
+        stack = [self._variables(1, width)[0] for width in widths * self._moves]
         for fetch in self._loops(moves, Source.FALLING):
             pushed = list(_paired(stack[nu:], stack))
             before, law = self._backward(P, fetch, free=True)
@@ -145,44 +145,55 @@ class Condenser:
             with self._assembler.loop(1 + len(others)):
                 yield self._fetch(first, source)
 
+    def _row(self, entries: Iterable[Operand], first: int = 0) -> Row:
+        return self._columns.gathered(dict(enumerate(entries, first)))
+
     def _backward(self, P: list[Row], fetch: Fetch, *, free: bool) -> tuple[list[Row], Law]:
-        nx, nu, n, columns, parts = self._nx, self._nu, self._n, self._columns, self._parts
-        inputs = range(n + 1, n + 1 + nu) if free else range(nx, n)
-        own = [*range(nx), *inputs, n]  # the columns of [x; u; 1]
+        """P is symmetric, and what lies below its diagonal is ignored."""
+        nx, nu, n, columns = self._nx, self._nu, self._n, self._columns
+        step, gradient = fetch(self._parts.step), fetch(self._parts.gradient)
+        weights = fetch(self._move_weights).reshape(nu, nu) if free else np.zeros((nu, nu))
+        moves, own = [self._row(row, nx) for row in weights], [*map(self._row, gradient)]
+        F, carried = [*map(self._row, step)], self._row([1.0] * (nu + 1), nx)
 
-        def row(entries: np.ndarray, places: list[int] = own) -> Row:
-            return columns.gathered(dict(zip(places, entries, strict=True)))
+        def times_step(i: int, *more: Row) -> Row:
+            terms = [(columns.entry(P[min(i, j)], max(i, j)), F[j]) for j in range(nx)]
+            return columns.combined([*terms, (1.0, _masked(P[i], carried, *more))])
 
-        arrival, step, gradient = map(fetch, (parts.arrival, parts.step, parts.gradient))
-        P = [
-            columns.combined([(1.0, P[i]), (1.0, row(arrival[i], [*range(nx), n]))])
-            for i in range(nx)
-        ] + P[nx:]
-        F = np.vstack([step, np.eye(n + 1)[nx:]])
-        rows = [row(entries) for entries in F]
-        M = [
-            columns.combined(
-                (columns.entry(P[min(i, j)], max(i, j)), rows[j]) for j in range(n + 1)
-            )
-            for i in range(n)
-        ]
-        moves = np.zeros((n + 1 + nu, n + 1 + nu))
-        if free:
-            both = np.ix_(*[[*range(nx, n), *inputs]] * 2)
-            moves[both] = np.kron([[2, -2], [-2, 2]], self._stages.design.move_weight)
-        Q = {j: row(moves[j], list(range(len(moves)))) for j in (*range(n), *inputs)}
-        for a, j in enumerate(own[:-1]):
-            Q[j] = columns.combined(
-                [(1.0, Q[j]), (1.0, row(gradient[a])), *zip(F[:n, a], M, strict=True)]
-            )
-        law = []
-        for j in inputs if free else ():
-            taken = Q.pop(j)
-            pivot = columns.entry(taken, j)
-            scaled = columns.combined([(elementary.reciprocal(pivot), taken)])
-            Q = {i: columns.combined([(1.0, Q[i]), (-columns.entry(taken, i), scaled)]) for i in Q}
-            law.append([*scaled, elementary.reciprocal_root(pivot)])
-        return [Q[i] for i in range(n)], law
+        M = [times_step(i) for i in range(nx)]
+        bases = [*own[:nx], *(times_step(nx + j, own[nx + j], moves[j]) for j in range(nu))]
+        Q = {
+            a: columns.combined([(1.0, bases[a]), *zip(step[:, a], M, strict=True)])
+            for a in (*range(nx, n), *range(nx))
+        }
+        if not free:
+            return [Q[a] for a in range(n)], []
+        others = self._row([1.0] * nx + [0.0] * nu + [1.0])
+        couplings = [_masked(Q[nx + j], others, [-x for x in moves[j]]) for j in range(nu)]
+        rest = [*(_masked(Q[i], others) for i in range(nx)), *moves]
+        return self._eliminated(rest, couplings, [Q[nx + j] for j in range(nu)])
+
+    def _eliminated(
+        self, P: list[Row], couplings: list[Row], pivots: list[Row]
+    ) -> tuple[list[Row], Law]:
+        """Each input has a row of `couplings` to [x; last; 1], and of `pivots` in u's lanes."""
+        columns, law = self._columns, []
+
+        def less(row: Row, factor: Operand, other: Row) -> Row:
+            return columns.combined([(1.0, row), (-factor, other)])
+
+        for j in range(self._nu):
+            coupling, row, later = couplings[j], pivots[j], range(j + 1, self._nu)
+            block, lane = divmod(self._nx + j, columns.lanes)
+            scaled = elementary.divided(coupling + row * bool(later), row[block], lane)
+            gain, onward = scaled[: columns.blocks], scaled[columns.blocks :]
+            for i in later:
+                factor = columns.entry(row, self._nx + i)
+                pivots[i] = less(pivots[i], factor, onward)
+                couplings[i] = less(couplings[i], factor, gain)
+            P = [less(P[i], columns.entry(coupling, i), gain) for i in range(self._n)]
+            law.append([*scaled, elementary.reciprocal_root(row[block])])
+        return P, law
 
     def _forward(
         self,
@@ -196,11 +207,13 @@ class Condenser:
         """From [x; last; 1] at stage k to the same at the next. Adds the stage's rows to `puts`.
         `fresh` has the column of each input's own unknown."""
         nx, nu, n, unknowns, rows = self._nx, self._nu, self._n, self._unknowns, self._stages.rows
-        known, last = dict(enumerate(Z)), Z[nx:n]
-        for j, (*scaled, root) in reversed(list(enumerate(law))):
-            feedback = [(-self._columns.entry(scaled, i), row) for i, row in known.items()]
-            known[n + 1 + j] = unknowns.combined([(root, fresh[j]), *feedback])
-        u = [known[n + 1 + j] for j in range(nu)] if law else last
+        columns, last = self._columns, Z[nx:n]
+        u = list(last)
+        for j, (*gains, root) in reversed(list(enumerate(law))):
+            terms = [(-columns.entry(gains, i), row) for i, row in enumerate(Z)]
+            onward = gains[columns.blocks :]
+            terms += [(-columns.entry(onward, nx + i), u[i]) for i in range(j + 1, nu)]
+            u[j] = unknowns.combined([(shared(root, (nx + j) % columns.lanes), fresh[j]), *terms])
         x = [
             unknowns.combined(zip(row, [*Z[:nx], *u, Z[n]], strict=True))
             for row in fetch(self._parts.step)
@@ -214,6 +227,12 @@ class Condenser:
                     Put(block * scales[entry], min(lanes, count - start), start + lanes >= count)
                 )
         return [*x, *u, Z[n]]
+
+
+def _masked(row: Row, mask: Row, *added: Row) -> Row:
+    return [
+        total([x * kept, total(more)]) for x, kept, *more in zip(row, mask, *added, strict=True)
+    ]
 
 
 def _paired(homes: list[Row], rows: list[Row]) -> Iterator[tuple[Operand, Operand]]:

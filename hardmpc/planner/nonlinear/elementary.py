@@ -1,8 +1,9 @@
 """Division, roots and the elementary functions, from a lane's seeds and multiply-adds."""
 
+from collections.abc import Sequence
 from math import factorial, log, pi, sqrt
 
-from hardmpc.planner.nonlinear.graph import Operand, Value, operation, own
+from hardmpc.planner.nonlinear.graph import Operand, Value, operation, own, shared
 from hardmpc.reference.vector.arithmetic import BIAS, FRACTION_BITS
 from hardmpc.reference.vector.instructions import Op
 
@@ -41,6 +42,16 @@ def reciprocal(x: Operand) -> Operand:
     error = 1 - seed * x
     better = seed + seed * error
     return operation(Op.MULTIPLY_ADD, better, error * error, better)
+
+
+def divided(row: Sequence[Operand], x: Operand, lane: int) -> list[Operand]:
+    """By one lane of x. It is ready as soon as that lane's reciprocal would be."""
+    seeds = operation(Op.RECIPROCAL, x)
+    errors = 1 - seeds * x
+    seed, error, square = (shared(value, lane) for value in (seeds, errors, errors * errors))
+    rough = (entry * seed for entry in row)
+    better = (operation(Op.MULTIPLY_ADD, y, error, y) if y else 0.0 for y in rough)
+    return [operation(Op.MULTIPLY_ADD, y, square, y) if y else 0.0 for y in better]
 
 
 def reciprocal_root(x: Operand) -> Operand:

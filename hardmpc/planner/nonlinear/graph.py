@@ -43,6 +43,8 @@ class Value:
             return operation(Op.MULTIPLY_ADD, self, other, 0.0)
         if other in (0, 1, -1):
             return (0.0, self, -self)[int(other)]
+        if self.node.constants is not None and _is_own(self):
+            return constant(self.node.constants[0] * (-other if self.negated else other))
         if (pair := _factors(self)) and not isinstance(pair[1], Value):
             return pair[0] * (pair[1] * float(other))
         return operation(Op.MULTIPLY_ADD, self, float(other), 0.0)

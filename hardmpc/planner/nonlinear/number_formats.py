@@ -1,7 +1,9 @@
 """The active-set engine's integers, sized on the QPs that the iteration met across the range."""
 
 from dataclasses import replace
+from itertools import product
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +13,11 @@ from hardmpc.planner.active_set.number_formats import (
     largest_penalty,
     limit_words,
     penalty_words,
+    with_pricing,
 )
 from hardmpc.planner.active_set.tuning import PUSH_MARGIN
 from hardmpc.reference.fixed_point import active_set_model
 from hardmpc.reference.fixed_point.active_set_coefficients import (
-    FACTOR_BITS,
     LEAST_NOISE,
     ActiveSetCoefficients,
     Words,
@@ -23,13 +25,17 @@ from hardmpc.reference.fixed_point.active_set_coefficients import (
 from hardmpc.reference.fixed_point.active_set_schedule import ActiveSetSchedule
 from hardmpc.reference.fixed_point.products import Update
 from hardmpc.reference.nonlinear.stages import Stages
+from hardmpc.reference.solvers.active_set import Pricing
 from hardmpc.reference.status import Status
-from hardmpc.support.arrays import Flags, Floats
+from hardmpc.reference.vector.controller import fits
+from hardmpc.support.arrays import Flags, Floats, Ints
 
 WORDS = Words(35, 25)
 HEADROOM = 64  # between the largest s₀ that was seen and one that overflows
 MARGIN, SPARE_STEPS = 1.25, 2  # between the most steps that were seen and the cap
 MOST_PROBLEMS = 400
+STATE_BIASES = (0, 3, -3)  # in the pricing, against the inputs' rows
+WORTH_A_CHANGE = 0.9
 # A row that gives way pushes on the saturated inputs by its open-loop gain from them, which on an
 # unstable plant could overflow a word. Beyond this gain its scale falls, by at most that factor.
 USUAL_GAIN, MOST_DAMPING = 8, 8
@@ -57,7 +63,7 @@ def engine_numbers(
     tolerance = design.options.tolerance or 1e-3 * size[stages.nx :]
     nothing, count = np.zeros(0, np.int64), len(rows)
     hard = np.isinf(rows.penalty) & ~rows.firm & (np.isfinite(rows.lower) | np.isfinite(rows.upper))
-    starts = np.searchsorted(rows.stage, np.arange(design.control_horizon))
+    starts = np.searchsorted(rows.stage, np.arange(stages.moves))
     numbers = ActiveSetCoefficients(
         words=WORDS,
         sample_shift=nothing,
@@ -83,28 +89,58 @@ def engine_numbers(
         factors=tuple(np.repeat(starts, stages.nu).tolist()),
     )
 
-    def solved(numbers: ActiveSetCoefficients, problems: Floats) -> tuple[int, int]:
-        """The most steps and the hardest push, where the QP is solved."""
+    def as_words(problems: Floats) -> Ints:
+        """Those in which a limit binds, and which fit."""
+        s0 = problems[..., 0]
+        problems = problems[((s0 < rows.lower) | (s0 > rows.upper)).any(axis=1)]
         problems = problems[:: len(problems) // MOST_PROBLEMS + 1] if count > 100 else problems
-        s0, W = problems[..., 0] * scale / step, problems[..., 1:] * scale[:, None]
-        fits = (np.abs(s0) < 2 ** (WORDS.bits - 1)) & (np.abs(W).max(axis=2) < 2**FACTOR_BITS)
-        s0, W = s0[fits.all(axis=1)], W[fits.all(axis=1)]
-        factors = (W * WORDS.one).astype(np.int64).swapaxes(1, 2)
-        schedule = ActiveSetSchedule.untimed(numbers, count, 1)
-        found = active_set_model.solve(
-            schedule, s0.astype(np.int64).T, np.zeros(len(s0), bool), factors=factors
-        )
-        ended = found.status == Status.CONVERGED
-        return int(found.iterations[ended].max(initial=1)), int(found.hardest[ended].max(initial=0))
+        problems = problems * scale[:, None] * [1 / step, *[WORDS.one] * len(numbers.factors)]
+        return np.array(problems[fits(problems, WORDS)], np.int64)
 
-    push = max(PUSH_MARGIN * solved(numbers, problems)[1], 2 ** (WORDS.bits - 4))
+    usual, rare = as_words(problems), as_words(abrupt)
+    push = max(PUSH_MARGIN * _solved(numbers, usual).hardest, 2 ** (WORDS.bits - 4))
     numbers = replace(
         numbers, penalty=np.where(hard, penalty_words(np.full(count, push), WORDS), numbers.penalty)
     )
-    cap = design.options.max_iterations or SPARE_STEPS + max(
-        ceil(MARGIN * solved(numbers, problems)[0]), solved(numbers, abrupt)[0]
-    )
-    return replace(numbers, max_iterations=cap), step
+    numbers = _priced(numbers, usual, rare, rows.entry >= stages.nu)
+    return replace(
+        numbers, max_iterations=design.options.max_iterations or numbers.max_iterations
+    ), step
+
+
+class _Solved(NamedTuple):
+    """Which QPs are solved, and among those the most steps and the hardest push."""
+
+    converged: Flags
+    steps: int
+    hardest: int
+
+
+def _solved(numbers: ActiveSetCoefficients, problems: Ints) -> _Solved:
+    schedule = ActiveSetSchedule.untimed(numbers, numbers.n_rows, 1)
+    s0, factors = problems[..., 0].T, problems[..., 1:].swapaxes(1, 2)
+    found = active_set_model.solve(schedule, s0, np.zeros(len(problems), bool), factors=factors)
+    ended = found.status == Status.CONVERGED
+    steps, hardest = found.iterations[ended].max(initial=1), found.hardest[ended].max(initial=0)
+    return _Solved(ended, int(steps), int(hardest))
+
+
+def _priced(
+    numbers: ActiveSetCoefficients, usual: Ints, rare: Ints, of_states: Flags
+) -> ActiveSetCoefficients:
+    """With the pricing that needs the lowest cap, and that cap. Few are tried, and a small gain is
+    passed over, as it would not hold for other QPs. None may lose a QP that the plainest solves."""
+    best, plainest = None, None
+    for bias, steepest in product(STATE_BIASES, (False, True)):
+        trial = with_pricing(numbers, Pricing(steepest, bias * of_states.astype(float)))
+        found = _solved(trial, usual), _solved(trial, rare)
+        cap = SPARE_STEPS + max(ceil(MARGIN * found[0].steps), found[1].steps)
+        converged = np.concatenate([each.converged for each in found])
+        plainest = converged if plainest is None else plainest
+        if not best or (cap <= WORTH_A_CHANGE * best.max_iterations and converged[plainest].all()):
+            best = replace(trial, max_iterations=cap)
+    assert best
+    return best
 
 
 def _gains(problems: Floats, scale: Floats, inputs: Flags) -> Floats:

@@ -15,7 +15,7 @@ from hardmpc.planner.deadline import SPARE, Deadline, rounded_up
 from hardmpc.planner.nonlinear.compiler import compiled
 from hardmpc.planner.nonlinear.number_formats import engine_numbers
 from hardmpc.planner.nonlinear.trials import Trials
-from hardmpc.planner.nonlinear.tuning import tuned
+from hardmpc.planner.nonlinear.tuning import coarsened, tuned
 from hardmpc.planner.resources import Estimate, does_not_fit, scarcest, with_memories
 from hardmpc.reference.device import MAX10_10M50, Device
 from hardmpc.reference.fixed_point.active_set_coefficients import ActiveSetCoefficients
@@ -98,6 +98,7 @@ class NonlinearPlan:
             "period_cycles": self.machine and self.period_cycles,
             "iterations_limit": self.max_iterations,
             "gauss_newton_iterations": method.iterations,
+            "intervals": list(method.grid.lengths),
             "integrator": {"name": method.integrator.name, "steps": method.integrator.steps},
             "steady_state": steady
             and {"state": steady[0].tolist(), "input": steady[1].tolist(), "cost": steady[2]},
@@ -160,15 +161,14 @@ def tune(trials: Trials, scenario: NonlinearScenario) -> Tuning:
                 "limits: the exact solver finds no input that meets them from the initial state; "
                 "give limits.penalty, or lengthen the horizon"
             )
-        method, error = tuned(trials, runs)
+        others = [trials.random(seed, steps, abrupt=True) for seed in range(RANDOM_RUNS)]
+        method, error = coarsened(trials, runs, others, *tuned(trials, runs))
         progress.report("sizing the active-set engine")
         problems = trials.problems(method, (run.scenario.first(len(run.exact)) for run in runs))
         if not len(problems):
             raise InputError("plant.equations: have no finite slope at the initial state")
-        abrupt = trials.problems(
-            method, (trials.random(seed, steps, abrupt=True) for seed in range(RANDOM_RUNS))
-        )
-        numbers, step = engine_numbers(stages, problems, abrupt, spans(stages.design, points))
+        abrupt, size = trials.problems(method, others), spans(stages.design, points)
+        numbers, step = engine_numbers(stages.on(method.grid), problems, abrupt, size)
     method = replace(method, max_steps=numbers.max_iterations)
     design, steady = stages.design, None
     if design.stage_cost:
@@ -198,7 +198,7 @@ def machine_for(stages: Stages, tuning: Tuning, device: Device = MAX10_10M50) ->
         raise DoesNotFit(
             f"hardware.multipliers: {budget} are too few for {design.method}"
         ) from None
-    for compact, lanes in product((False, True), _widths(stages)):
+    for compact, lanes in product((False, True), _widths(stages.on(tuning.method.grid))):
         if compact and any(found.program.lanes >= lanes for _, found, _ in best):
             continue
         progress.report(f"compiling for {lanes} lanes")
@@ -237,6 +237,6 @@ def estimate(machine: Machine) -> Estimate:
 
 def _widths(stages: Stages) -> list[int]:
     """Those that cut the horizon evenly, or hold a stage's columns. And the least."""
-    horizon, columns = stages.design.horizon, stages.nx + 2 * stages.nu + 1
+    horizon, columns = len(stages.grid), stages.nx + stages.nu + 1
     even = [width for blocks in range(1, 5) if (width := -(-horizon // blocks)) in LANES]
     return sorted({*even[:2], LANES[0], int(np.clip(columns, LANES[0], 10))})

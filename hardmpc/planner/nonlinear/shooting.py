@@ -1,4 +1,4 @@
-"""The code that takes every stage one sample on, with its sensitivities. A lane has a stage."""
+"""The code that takes every stage over its interval, with its sensitivities. A lane has a stage."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,13 +8,13 @@ import numpy as np
 
 from hardmpc.planner.nonlinear import elementary
 from hardmpc.planner.nonlinear.assembler import Assembler
-from hardmpc.planner.nonlinear.graph import Node, Operand, Value, constant, shared, total
-from hardmpc.planner.nonlinear.lanes import kept
+from hardmpc.planner.nonlinear.graph import Node, Operand, Value, constant, operation, shared, total
+from hardmpc.planner.nonlinear.lanes import Layout, kept
 from hardmpc.planner.nonlinear.tracing import traced
 from hardmpc.reference.nonlinear.integrators import Integrator
 from hardmpc.reference.nonlinear.kinky import SLOPE_STEP, LearnedPlant
 from hardmpc.reference.nonlinear.stages import Stages
-from hardmpc.reference.vector.instructions import Source
+from hardmpc.reference.vector.instructions import Op, Source
 
 UNROLLED = 1500  # operations; an integration that is longer runs in loops
 
@@ -59,9 +59,14 @@ class _Integration:
         if not (design.continuous and design.sample_time):
             return self._slope(start)
         each = self._function.n_instructions() + self._function.nnz_out(0) * start.shape[2]
-        if each * len(start) * self._integrator.evaluations <= UNROLLED:
-            return np.asarray(self._integrator(self._slope, start, design.sample_time))
-        return self._looped(start, design.sample_time / self._integrator.steps)
+        grid, integrator = self._stages.grid, self._integrator
+        periods = Layout(len(grid), self._assembler.lanes).constants(
+            np.multiply(grid.lengths, design.sample_time)
+        )
+        if each * len(start) * integrator.evaluations <= UNROLLED:
+            each_block = np.array(periods, object)[:, None, None]
+            return np.asarray(integrator(self._slope, start, each_block))
+        return self._looped(start, [period * (1 / integrator.steps) for period in periods])
 
     def _slopes(self, tangent: np.ndarray) -> Iterator[tuple[tuple[int, int, int], Operand]]:
         """Column by column, so that few are in registers at once."""
@@ -79,7 +84,8 @@ class _Integration:
             slope[place] = k
         return slope
 
-    def _looped(self, start: np.ndarray, h: float) -> np.ndarray:
+    def _looped(self, start: np.ndarray, steps: list[Operand]) -> np.ndarray:
+        """`steps` has the length of one for each block."""
         assembler, method, nx = self._assembler, self._integrator, self._stages.nx
         reached = casadi.DM.ones(self._function.sparsity_out(0)).full() + np.eye(*start.shape[1:])
         for _ in range(nx.bit_length()):
@@ -92,8 +98,9 @@ class _Integration:
                 found[tuple(place)] = assembler.variable()
             return found
 
-        def each_stage(factors: tuple[float, ...]) -> Operand:
-            return shared(constant(np.resize(factors, assembler.lanes) * h), 0, Source.RISING)
+        def each_stage(factors: tuple[float, ...]) -> list[Operand]:
+            factor = shared(constant(np.resize(factors or 0, assembler.lanes)), 0, Source.RISING)
+            return [operation(Op.MULTIPLY_ADD, h, factor) for h in steps]
 
         def paired(*pairs: tuple[np.ndarray, np.ndarray]) -> Iterator[tuple[Operand, Operand]]:
             return (pair for old, new in pairs for pair in zip(old.flat, new.flat, strict=True))
@@ -104,9 +111,9 @@ class _Integration:
         with assembler.loop(method.steps, outer=True):
             assembler.block(paired((stage, base), *[(mean, base)] * bool(method.weights)))
             with assembler.loop(len(method.nodes)):
-                stores, node = [], each_stage(method.nodes)
-                weight = each_stage(method.weights) if method.weights else 0.0
+                stores, nodes, weights = [], each_stage(method.nodes), each_stage(method.weights)
                 for place, k in self._slopes(stage):
+                    node, weight = nodes[place[0]], weights[place[0]]
                     stores.append((stage[place], base[place] + k * node))
                     stores += [(mean[place], mean[place] + k * weight)] * bool(method.weights)
                 assembler.block(stores)

@@ -43,7 +43,9 @@ class Trials:
         if isinstance(self.design.plant, LearnedPlant):
             curvature = np.zeros((self.stages.nx + self.stages.nu,) * 2)
             curvature[self.stages.nx :, self.stages.nx :] = 2 * self.design.input_weight
-            return RealTimeIteration(self.stages, Method(DISCRETE, SETTLED, curvature))
+            return RealTimeIteration(
+                self.stages, Method(self.stages.grid, DISCRETE, SETTLED, curvature)
+            )
         return Collocation(self.stages)
 
     def run(
@@ -56,8 +58,11 @@ class Trials:
         )
         return closed_loop(self.design, scenario, step, solver, noise)
 
-    def trial(self, scenario: NonlinearScenario, noise: Floats | None = None) -> Trial:
-        rows, samples = [], self.run(scenario, self.exact_solver, noise)
+    def trial(
+        self, scenario: NonlinearScenario, noise: Floats | None = None, solver: Solver | None = None
+    ) -> Trial:
+        """A `solver` stands in for the exact one."""
+        rows, samples = [], self.run(scenario, solver or self.exact_solver, noise)
         for _, (x, u, status, _) in zip(
             progress.track(range(scenario.steps), "solving exactly"), samples, strict=False
         ):
@@ -72,8 +77,8 @@ class Trials:
         recorder.problems = []
         for scenario in scenarios:
             deque(self.run(scenario, recorder), maxlen=0)
-        unknowns = self.stages.nu * self.design.control_horizon
-        return np.reshape(recorder.problems, (-1, len(self.stages.rows), 1 + unknowns))
+        stages = self.stages.on(method.grid)
+        return np.reshape(recorder.problems, (-1, len(stages.rows), 1 + stages.nu * stages.moves))
 
     def error(self, solver: Solver, trials: Iterable[Trial], enough: float = np.inf) -> float:
         """The largest, as a share of the signal's span. It gives up once that passes `enough`."""

@@ -1,6 +1,7 @@
-"""The cheapest integrator and the fewest iterations that keep the loops near the exact ones."""
+"""The least work that keeps the loops near the exact ones: iterations, integrator and intervals."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import casadi
@@ -8,6 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from hardmpc.planner.nonlinear.trials import Trial, Trials
+from hardmpc.reference.nonlinear.design import NonlinearScenario
+from hardmpc.reference.nonlinear.grid import Grid
 from hardmpc.reference.nonlinear.integrators import DISCRETE, MIDPOINT, RK4, STABILISED, Integrator
 from hardmpc.reference.nonlinear.iteration import Method, RealTimeIteration
 from hardmpc.reference.nonlinear.kinky import LearnedPlant
@@ -23,6 +26,9 @@ ITERATIONS = (1, 2, 3, 4, 5, 6, 8, 12)
 STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 DAMPINGS = (1, 2, 4)  # of an economic cost's curvature
 FINE, HOPELESS = 1e-4, 0.02  # an integrator's error in one sample
+SHARES = (0.4, 0.55, 0.7)  # of the horizon: the counts of intervals that are tried
+LEAST_INTERVALS = 5
+GRID_GOAL = GOAL / 2  # between a loop on fewer intervals, and the same on all
 NEARLY = 1.25  # where the goal is out of reach, a method this near to the best will do
 
 
@@ -30,16 +36,21 @@ def tuned(trials: Trials, runs: list[Trial]) -> tuple[Method, float]:
     """The method, and its largest error. The first of the `runs` is the design's own scenario."""
     stages, points = trials.stages, np.vstack([run.exact for run in runs])
     size = spans(stages.design, points)
-    *cheaper, fine = _integrators(trials, points[:: len(points) // 60 + 1], size[: stages.nx])
+    grid = Grid.graded(stages.design.horizon, stages.design.intervals or stages.design.horizon)
+    some = points[:: len(points) // 60 + 1]
+    *cheaper, fine = _integrators(trials, some, size[: stages.nx])
 
     def error(method: Method, enough: float, which: list[Trial] = runs) -> float:
         progress.report(f"trying {method.iterations} iteration(s) with {method.integrator.name}")
         return trials.error(RealTimeIteration(stages, method), which, enough)
 
     curvatures = _curvatures(stages, fine, size)
+    fine = replace(fine, steps=fine.steps * max(grid.lengths))
     stated = stages.design.iterations
     counts = [stated] if stated else ITERATIONS
-    methods = [Method(fine, count, curvature) for count, curvature in product(counts, curvatures)]
+    methods = [
+        Method(grid, fine, count, curvature) for count, curvature in product(counts, curvatures)
+    ]
     goal = LEARNED_GOAL if isinstance(stages.design.plant, LearnedPlant) else GOAL
     chosen = next((method for method in methods if error(method, goal) <= goal), None)
     if chosen is None:  # as where IPOPT finds another local optimum
@@ -62,6 +73,30 @@ def tuned(trials: Trials, runs: list[Trial]) -> tuple[Method, float]:
         if (found := error(replace(chosen, integrator=integrator), goal)) <= goal:
             break
     return replace(chosen, integrator=integrator), found
+
+
+def coarsened(
+    trials: Trials, runs: list[Trial], others: list[NonlinearScenario], method: Method, error: float
+) -> tuple[Method, float]:
+    """The method on fewer intervals, if it still meets the goal in the `runs`, and in the `others`
+    stays near what it does on all."""
+    stages, design = trials.stages, trials.design
+    if design.intervals or not design.continuous or error > GOAL:
+        return method, error
+    whole = RealTimeIteration(stages, method)
+    checks = cache(lambda: [trials.trial(scenario, solver=whole) for scenario in others])
+    counts = sorted({max(round(share * design.horizon), LEAST_INTERVALS) for share in SHARES})
+    for count in (count for count in counts if count <= 0.75 * design.horizon):
+        progress.report(f"trying {count} intervals")
+        given = method.integrator
+        finer = replace(given, steps=2 * given.steps)
+        for integrator in (given, RK4 if given == MIDPOINT else finer):
+            trial = replace(method, grid=Grid.graded(design.horizon, count), integrator=integrator)
+            solver = RealTimeIteration(stages, trial)
+            found = trials.error(solver, runs, GOAL)
+            if found <= GOAL and trials.error(solver, checks(), GRID_GOAL) <= GRID_GOAL:
+                return trial, found
+    return method, error
 
 
 def _integrators(trials: Trials, points: Floats, size: Floats) -> list[Integrator]:

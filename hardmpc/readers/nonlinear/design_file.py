@@ -40,7 +40,7 @@ _SHARED = {
     "operating_point": {"state", "input"},
     "range": {"output"},
     "scale": {"input", "output", "auto"},
-    "solver": {"method", "iterations", "max_iterations", "tolerance"},
+    "solver": {"method", "iterations", "intervals", "max_iterations", "tolerance"},
     "hardware": {"clock_hz", "multipliers"},
 }
 _OWN = {
@@ -136,7 +136,12 @@ def read_nonlinear(file: DesignFile, folder: Path) -> tuple[NonlinearDesign, Non
         sample_time=file.sample_time,
         options=read_options(file),
         iterations=file.solver.iterations,
+        intervals=file.solver.intervals,
     )
+    if design.intervals and design.intervals > design.horizon:
+        raise InputError(f"solver.intervals: must not exceed the horizon, {design.horizon}")
+    if design.intervals and design.intervals < design.horizon and not design.continuous:
+        raise InputError("solver.intervals: fewer than the horizon need a continuous plant")
     return design, scenario
 
 
