@@ -199,10 +199,14 @@ class ActiveSetSolver(wiring.Component):
     def _noise(self, m: Module, scan: Tournament) -> Value:
         noise, rises = Signal.like(scan.noise), Signal(range(MOST_RISES + 1))
         push = scan.blocker.key[LOG_FRACTION:] + (NOISE_BITS - (ZERO_KEY >> LOG_FRACTION))
+        driver, blocker = (Cat(row.lane, row.block) for row in (scan.driver, scan.blocker))
+        dropped, early = Signal.like(driver), rises < MOST_RISES
+        with m.If(scan.blocked):
+            m.d.sync += dropped.eq(blocker)
         with m.If(self.state != State.SOLVE):
-            m.d.sync += [noise.eq(LEAST_NOISE), rises.eq(0)]
-        with m.Elif(scan.picked & scan.driver.faint & (rises < MOST_RISES)):
-            m.d.sync += [noise.eq(noise + 1), rises.eq(rises + 1)]
+            m.d.sync += [noise.eq(LEAST_NOISE), rises.eq(0), dropped.eq(0)]
+        with m.Elif(scan.picked & scan.driver.faint & (early | (driver == dropped))):
+            m.d.sync += [noise.eq(noise + 1), rises.eq(rises + early)]
         with m.Elif(scan.tested & (push > noise)):
             m.d.sync += noise.eq(push)
         return noise

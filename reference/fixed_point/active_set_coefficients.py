@@ -16,8 +16,8 @@ ANSWER_BITS = PORT_BITS + 2  # an answer saturates beyond any move that its port
 LARGE_BITS = 8  # a factor too large for a word is shifted right by this, and its product back
 # A row counts as outside its region from a gap of 2^noise steps. The noise starts at LEAST_NOISE,
 # and stays NOISE_BITS above what rounding the coefficients does to the hardest push so far.
-# A driven row within FAINT_BITS of the noise raises it by one, at most MOST_RISES times: that
-# ends the swapping of rows that repeat one another.
+# A driven row within FAINT_BITS of the noise raises it by one, which ends the swapping of rows
+# that repeat one another. After MOST_RISES, only the row that was dropped last can do so.
 LEAST_NOISE = 4
 NOISE_BITS = 2
 FAINT_BITS = 6

@@ -141,6 +141,7 @@ class _Solves:
         self.sigmas = np.zeros((len(columns), self.numbers.max_iterations), np.int64)
         self.sweeps = np.zeros((*self.sigmas.shape, len(s0)), np.int64)
         self.noise, self.rises, self.steps = zeros + LEAST_NOISE, zeros.copy(), 0
+        self.last_dropped = zeros.copy()
         halves = [*range(32), *range(-32, 0)]
         scalings = [[self.words.scaling(e, leaving=x) for e in halves] for x in (False, True)]
         self.scalings = np.array(self.words.shifts)[scalings]
@@ -173,7 +174,7 @@ class _Solves:
                 self.dropped[live], *(schedule.entering(after_drop=x) for x in (True, False))
             )
             self.time[live] += np.where(blocked, schedule.dropping(self.count[live]), entering)
-            self.dropped[live] = blocked
+            self.dropped[live], self.last_dropped[live[blocked]] = blocked, r[sweeps][blocked]
             self.sweep(live, r[sweeps], up[sweeps])
 
     def verdict(self, which: Flags) -> Ints:
@@ -211,7 +212,7 @@ class _Solves:
         self.finish(done[trusted], Status.CONVERGED)
         self.cut_short(done[~trusted])
         faint = size[p, np.arange(len(p))] >> LOG_FRACTION < self.noise[live] + FAINT_BITS
-        faint &= self.rises[live] < MOST_RISES
+        faint &= (self.rises[live] < MOST_RISES) | (p == self.last_dropped[live])
         self.noise[live] += faint
         self.rises[live] += faint
         if self.steps == numbers.max_iterations:

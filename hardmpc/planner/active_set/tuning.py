@@ -36,6 +36,7 @@ PUSH_MARGIN = 64  # between the largest multiplier that was seen and one that me
 SHARE_OF_TOLERANCE = 0.25  # the worst sampled state may use this much
 RARE = 0.002  # the share of them that may go unsolved, if no words solve them all
 CHECKED = 120  # scattered states that get an exact solve, the hardest first
+SUSPECTS = 10  # more of them, for each choice of words
 SLOW = 200  # states that the search for the slowest starts from
 MARGIN = 4 / 3  # between the slowest feasible state that was found and the cap
 WITHIN_MARGIN = 1.2  # shorter words may be this much slower than the search's before they count
@@ -75,7 +76,7 @@ class Tuner:
         nearly = []
         for words, share in self._formats():
             problem, schedule = self._rounded(words)
-            errors = self.bench.errors(self.bench.run(schedule, self._checked), self._answers)
+            errors = self._errors(schedule, share)
             if errors.max() <= share:
                 return self._capped(problem, schedule, max_iterations)
             unsolved, worst = np.isinf(errors), errors[np.isfinite(errors)].max(initial=0)
@@ -123,8 +124,28 @@ class Tuner:
         )
         slow = np.argsort(-(solved.iterations * ended), kind="stable")[: min(SLOW, ended.sum())]
         self._slow = theta[:, slow if len(slow) else [0]]
-        self._feasible = theta[:, n:][:, ended[n:]][:, : RECHECKED // len(qp.C) ** 2 + 100]
+        feasible = n + np.flatnonzero(ended[n:])[: RECHECKED // len(qp.C) ** 2 + 100]
+        self._feasible = theta[:, feasible]
+        self._surveyed = solved.answer[:, feasible] * bench.lsb[:, None]
         self._infeasible = theta[:, solved.status == Status.INFEASIBLE][:, :INFEASIBLE_STATES]
+
+    def _errors(self, schedule: ActiveSetSchedule, share: float) -> Floats:
+        """Of the checked states. If none is beyond that `share` of the tolerance, the scattered
+        states whose answers lie furthest from the survey's join them."""
+        bench = self.bench
+        errors = bench.errors(bench.run(schedule, self._checked), self._answers)
+        if errors[np.isfinite(errors)].max(initial=0) > share or not self._feasible.size:
+            return errors
+        gaps = bench.errors(bench.run(schedule, self._feasible), self._surveyed)
+        gaps[np.isinf(gaps)] = 0
+        furthest = np.argsort(-gaps, kind="stable")[: min(SUSPECTS, (gaps > share).sum())]
+        if not len(furthest):
+            return errors
+        theta = self._feasible[:, furthest]
+        answers = exact_answers(bench.qp, theta)
+        self._checked = np.hstack([self._checked, theta])
+        self._answers = np.hstack([self._answers, answers])
+        return np.concatenate([errors, bench.errors(bench.run(schedule, theta), answers)])
 
     def _formats(self) -> Iterator[tuple[Words, float]]:
         """The cheapest first, each with the share of the tolerance that it may use on the sampled

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 import hardmpc
+from families import awkward_design
 from hardmpc.hdl.ports import solvers
 from hardmpc.hdl.ports.controller import ControllerHardware
 from hardmpc.planner.active_set import tuning
 from hardmpc.planner.controller import make_plan
+from hardmpc.reference.fixed_point.controller import ControllerModel, Mode
 from hardmpc.reference.status import Status
 from hardmpc.sim.engines import simulated
 from hardmpc.sim.simulators import cosim
@@ -63,6 +65,20 @@ def test_longer_words(bits, monkeypatch):
     plan = folded(make_plan(mixed().design), 2, 1, cycles_limit=4000)
     assert plan.numbers.words.bits == bits
     assert Status.INFEASIBLE in exercised(plan, 300)
+
+
+@pytest.mark.slow
+def test_two_rows_that_swap_at_a_vertex_come_to_rest():
+    plan = hardmpc.Controller(awkward_design(44) | {"solver": {"method": "active-set"}}).plan
+    corner = plan.design.sample.encode(np.array([-5.53977966, 5.60803223, 5.53977966, -5.60803223]))
+    start = plan.design.u.encode(np.array([0.75, 1]))[:, None]
+    replies = []
+    with simulated("verilator", ControllerHardware(plan), 50e6) as pins:
+        for core in (ControllerDriver(plan, pins), ControllerModel(plan)):
+            core.step(corner[:, None], Mode.START, start)
+            reply = core.step(corner[:, None])
+            replies.append([x.tolist() for x in vars(reply).values()])
+    assert replies[0] == replies[1] and (reply.status, reply.iterations) == (Status.CONVERGED, 36)
 
 
 def test_the_cap_on_steps():

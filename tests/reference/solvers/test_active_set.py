@@ -50,6 +50,12 @@ def test_awkward_designs(seed):
     assert set(swept.status[~swept.feasible]) <= {Status.INFEASIBLE}
 
 
+@pytest.mark.parametrize("seed", [44, 62], ids=["rows that swap", "a rare small pivot"])
+@pytest.mark.slow
+def test_awkward_designs_with_a_few_hard_states(seed):
+    assert_sound(sweep(hardmpc.Controller(awkward_design(seed) | ACTIVE_SET).plan, 300, 300))
+
+
 def test_an_answer_that_rounding_spoils_at_the_edge_of_feasibility_is_not_converged():
     """A limit is missed by a tenth of the tolerance, which moves u by 80 tolerances."""
     words = [11601, 14598, 19661, 37229, -2474, 741, 48049, 27084, 38620, -15277, -33948, -9138]
