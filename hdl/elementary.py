@@ -94,3 +94,16 @@ def one_hot(
 ) -> Value:
     """The value whose flag is high, or else 0. This is shallower than a tree of two-way choices."""
     return named(m, balanced([Mux(flag, x, 0) for flag, x in choices], or_), name, delay=delay)
+
+
+def by_neighbours(m: Module, lanes: Sequence[tuple[Value, Value]]) -> list[tuple[Value, Value]]:
+    """The same choices for `one_hot`, with each four lanes made one. A tool joins the terms of an
+    OR in any order, which sends every lane's word across the chip. Two-way choices stay put."""
+    for _ in range(2):
+        pairs = zip(lanes[::2], lanes[1::2], strict=False)
+        joined = [
+            (named(m, one | other, "either"), named(m, Mux(other, y, x), "nearby"))
+            for (one, x), (other, y) in pairs
+        ]
+        lanes = [*joined, *lanes[2 * len(joined) :]]
+    return list(lanes)

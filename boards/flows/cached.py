@@ -32,6 +32,8 @@ def time(verilog: str, top: str, *, clock_hz: float = 50e6) -> proxy.Timing:
         "memories.py",
         "timing_harness.py",
         "floorplan.py",
+        "affinity.py",
+        "duplication.py",
         "critical_path.py",
     )
     return _kept(

@@ -1,4 +1,4 @@
-"""Places the multipliers on the ECP5 85F, for the timing proxy.
+"""Places the multipliers on the ECP5 85F for the timing proxy, and in a crowd the memories too.
 
 nextpnr scatters them, and its refinement cannot move one as far as the next block. With most of
 the device's multipliers in use, their wires then leave the router no room.
@@ -9,27 +9,61 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
+from hardmpc.boards.flows.affinity import affinities, sharpened
+from hardmpc.boards.flows.duplication import duplicate_registers
 from hardmpc.support.arrays import Floats, Ints
 
 # Column, row and number of each site: three rows of 13 blocks, with a gap at the clock spine.
-SITES = [
-    (column + k, row, k)
-    for row in (10, 34, 58)
-    for column in (*range(4, 59, 9), *range(69, 115, 9))
-    for k in (0, 1, 4, 5)
-]
+_COLUMNS = (*range(4, 59, 9), *range(69, 115, 9))
+SITES = [(x + k, y, k) for y in (10, 34, 58) for x in _COLUMNS for k in (0, 1, 4, 5)]
+MEMORY_SITES = [(x + 2 * k, y, k) for y in (22, 46, 70, 82) for x in _COLUMNS for k in range(4)]
+CROWDED = len(SITES) // 2
 _SUM_WIRES = 25  # from each multiplier to the middle of its module, where the products meet
+_MEMORY_WIRES = 100
 _SWEEPS = 400
+
+
+def prepare(module: Mapping[str, Any]) -> None:
+    """Readies a module in Yosys's JSON for nextpnr. A crowded one needs more than its multipliers
+    placed: each memory goes beside those that it feeds, and broadcasts get local registers."""
+    cells = module["cells"]
+    names = _of_type(cells, "MULT18X18D")
+    if not CROWDED < len(names) <= len(SITES):
+        pin_multipliers(cells)
+        return
+    ties, memories = affinities(cells, names), _of_type(cells, "DP16KD")
+    is_memory = np.isin(list(cells), memories)
+    shares = sharpened(ties[is_memory], 2)  # a wide memory's block can serve two lanes
+    sites = _pin(cells, names, _MEMORY_WIRES * shares.T @ shares)
+    places = np.round(sharpened(ties, 4) @ sites, 2)
+    distances = ((places[is_memory, None] - np.array(MEMORY_SITES)[:, :2]) ** 2).sum(axis=2)
+    for memory, site in zip(*linear_sum_assignment(distances), strict=True):
+        cells[memories[memory]]["attributes"]["BEL"] = "X{}/Y{}/EBR{}".format(*MEMORY_SITES[site])
+    duplicate_registers(module, places)
 
 
 def pin_multipliers(cells: Mapping[str, Any]) -> None:
     """Gives a site to each multiplier among the cells of a module in Yosys's JSON."""
-    names = [name for name, cell in cells.items() if cell["type"] == "MULT18X18D"]
-    if not 1 < len(names) <= len(SITES):
-        return
-    for name, site in zip(names, _anneal(_pull(cells, names)), strict=False):
-        cells[name]["attributes"]["BEL"] = "X{}/Y{}/MULT18_{}".format(*SITES[site])
+    names = _of_type(cells, "MULT18X18D")
+    if 1 < len(names) <= len(SITES):
+        _pin(cells, names, np.zeros((len(names), len(names))))
+
+
+def _of_type(cells: Mapping[str, Any], kind: str) -> list[str]:
+    return [name for name, cell in cells.items() if cell["type"] == kind]
+
+
+def _pin(cells: Mapping[str, Any], names: Sequence[str], more: Floats) -> Ints:
+    """With `more` wires between the multipliers than they show. Returns their columns and rows."""
+    pull = _pull(cells, names) + np.pad(more, (0, len(SITES) - len(names)))
+    np.fill_diagonal(pull, 0)
+    # Whole numbers, so that every machine sums them alike.
+    sites = np.array(SITES)[_anneal(np.rint(64 * pull))[: len(names)]]
+    for name, site in zip(names, sites, strict=True):
+        cells[name]["attributes"]["BEL"] = "X{}/Y{}/MULT18_{}".format(*site)
+    return sites[:, :2]
 
 
 def _pull(cells: Mapping[str, Any], names: Sequence[str]) -> Floats:
@@ -48,8 +82,7 @@ def _pull(cells: Mapping[str, Any], names: Sequence[str]) -> Floats:
     for (wires, _), group in groups.items():
         if len(group) > 1:
             pull[np.ix_(list(group), list(group))] += wires / (len(group) - 1)
-    np.fill_diagonal(pull, 0)
-    return np.rint(64 * pull)  # whole numbers, so that every machine sums them alike
+    return pull
 
 
 def _nets(cell: Mapping[str, Any], direction: str) -> list[int]:

@@ -14,7 +14,7 @@ from hardmpc.hdl.active_set.pages import paged, reload_layout
 from hardmpc.hdl.active_set.pivot import PivotUnit
 from hardmpc.hdl.active_set.rows import Rows
 from hardmpc.hdl.arithmetic import named
-from hardmpc.hdl.elementary import one_hot
+from hardmpc.hdl.elementary import by_neighbours, one_hot
 from hardmpc.hdl.handshake import limit_layout
 from hardmpc.hdl.memory import Ram, pack, rom
 from hardmpc.reference.fixed_point.active_set_schedule import ActiveSetSchedule, Factor, Sum
@@ -204,7 +204,8 @@ class Datapath(wiring.Component):
                     (during(Phase.STEP), pivot.length),
                     (during(Phase.GIVE_WAY), self.penalty),
                 ]
-            choices += [(takes & (lane == k), x) for k, x in enumerate(sweep.entries)]
+            lanes = [(named(m, lane == k, "in_lane"), x) for k, x in enumerate(sweep.entries)]
+            choices += [(takes & flag, x) for flag, x in by_neighbours(m, lanes)]
             flagged = [(named(m, flag, "chosen"), x) for flag, x in choices]
             m.d.comb += factor.eq(one_hot(m, flagged, "factor", delay=1))
             m.d.sync += subtract[bank].eq(sweep.enters)

@@ -12,7 +12,7 @@ from hardmpc.hdl.active_set.lane import Gauge, MultiplyAdd, measure_layout
 from hardmpc.hdl.active_set.operation import Phase, entry_layout, operation_layout, scans
 from hardmpc.hdl.active_set.pages import reload_layout
 from hardmpc.hdl.arithmetic import magnitude, named, saturate
-from hardmpc.hdl.elementary import looked_up, one_hot
+from hardmpc.hdl.elementary import by_neighbours, looked_up, one_hot
 from hardmpc.hdl.handshake import limit_layout
 from hardmpc.hdl.memory import Ram
 from hardmpc.reference.fixed_point.active_set_schedule import ActiveSetSchedule, Sum
@@ -143,9 +143,9 @@ class Rows(wiring.Component):
             clips.append(one_hot(m, list(zip(was_shifted, spilt, strict=True)), "clip"))
             self._answer(m, k, gauge)
 
-        gap = one_hot(m, gaps, "aimed_gap")
+        gap = one_hot(m, by_neighbours(m, gaps), "aimed_gap")
         m.d.comb += [
-            self.entry.eq(one_hot(m, entries, "hand_entry")),
+            self.entry.eq(one_hot(m, by_neighbours(m, entries), "hand_entry")),
             self.gap.eq(Cat(magnitude(gap), gap[-1])),
             self.overflowed.eq(ahead(Cat(overflows), "overflows").any()),
             self.clipped.eq(ahead(Cat(clips), "clips").any()),

@@ -7,7 +7,7 @@ from amaranth.lib import data, wiring
 
 from hardmpc.hdl.active_set.solver import ActiveSetSolver
 from hardmpc.hdl.arithmetic import named
-from hardmpc.hdl.elementary import one_hot
+from hardmpc.hdl.elementary import by_neighbours, one_hot
 from hardmpc.hdl.ports.controller import channels, controller_ports, within_limits
 from hardmpc.hdl.vector.processor import VectorProcessor
 from hardmpc.reference.design import PORT_BITS
@@ -120,7 +120,7 @@ class VectorController(wiring.Component):
         )
         rest = one_hot(m, list(zip(named_here, rests, strict=True)), "rest", delay=1)
         of_q = named(m, cpu.block < blocks, "of_q", delay=1)
-        rows = [(of_q & (cpu.lane == k), q) for k, q in enumerate(solver.q)]
+        rows = by_neighbours(m, [(of_q & (cpu.lane == k), q) for k, q in enumerate(solver.q)])
         m.d.comb += solver.access.read_block.eq(Mux(cpu.block < blocks, cpu.block, 0))
         m.d.comb += cpu.input.eq(one_hot(m, [*rows, (~of_q, word - rest)], "input", delay=1))
 

@@ -16,7 +16,7 @@ from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
 from hardmpc.hdl.arithmetic import named
-from hardmpc.hdl.elementary import looked_up, one_hot
+from hardmpc.hdl.elementary import by_neighbours, looked_up, one_hot
 from hardmpc.hdl.memory import Ram, rom
 from hardmpc.hdl.vector.conversion import to_integer, to_single
 from hardmpc.hdl.vector.lane import SINGLE, STAGES, Lane
@@ -91,7 +91,7 @@ class VectorProcessor(wiring.Component):
             chosen = (reading.lane == k) & (reading.source != Source.INPUT)
             shared.append((named(m, chosen, "chosen", delay=1), read["b"]))
         outside = sharing.source == Source.INPUT, to_single(m, self.input)
-        m.d.sync += bus.eq(one_hot(m, [*shared, outside], "shared"))
+        m.d.sync += bus.eq(one_hot(m, [*by_neighbours(m, shared), outside], "shared"))
 
         signed_bus = SINGLE(Cat(bus.fraction, bus.exponent, bus.sign ^ computing.negate_a))
         word, needs = to_integer(m, signed_bus, len(self.output))

@@ -1,4 +1,5 @@
 import re
+from itertools import count, islice
 
 import numpy as np
 import pytest
@@ -71,3 +72,47 @@ def test_the_multipliers_of_a_lane_are_placed_together():
     places = np.array(sites)[:, :2].reshape(16, 8, 2)
     spread = [np.abs(places - places.mean(axis=over)).sum(axis=2).mean() for over in (0, (0, 1))]
     assert spread[0] < spread[1] / 2
+
+
+def crowd(lanes):
+    """In each lane eight multipliers and a memory feed 64 gates, and one register feeds all."""
+    nets, cells = count(3), {}
+
+    def cell(name, kind, given, output, made):
+        directions = {"I": "input", output: "output"}
+        ports = {"port_directions": directions, "connections": {"I": given, output: made}}
+        cells[name] = {"type": kind, "attributes": {}, **ports}
+        return made
+
+    [flag] = cell("flag", "TRELLIS_FF", [2], "Q", [next(nets)])
+    for k in range(lanes):
+        word = cell(f"memory_{k}", "DP16KD", ["0"], "O", list(islice(nets, 64)))
+        for j in range(8):
+            product = cell(f"lane_{k}.$mul${j}", "MULT18X18D", ["0"], "O", list(islice(nets, 8)))
+            for i, bit in enumerate(product):
+                cell(f"gate_{k}_{j}_{i}", "LUT4", [flag, bit, word[8 * j + i]], "O", [next(nets)])
+    return {"cells": cells, "netnames": {"all": {"bits": list(range(2, next(nets)))}}}
+
+
+def test_in_a_crowd_each_lane_gets_its_memory_and_a_register_near_it():
+    module = crowd(12)
+    floorplan.prepare(module)
+    cells = module["cells"]
+
+    def place(name):
+        return np.array([int(x) for x in re.findall(r"\d+", cells[name]["attributes"]["BEL"])[:2]])
+
+    copies = {c["connections"]["Q"][0]: c for c in cells.values() if c["type"] == "TRELLIS_FF"}
+    assert len(copies) > 8 and all(c["connections"]["I"] == [2] for c in copies.values())
+    for k in range(12):
+        middle = np.mean([place(f"lane_{k}.$mul${j}") for j in range(8)], axis=0)
+        assert np.abs(place(f"memory_{k}") - middle).sum() < 16
+        flags = {cells[f"gate_{k}_{j}_{i}"]["connections"]["I"][0] for j, i in np.ndindex(8, 8)}
+        assert flags <= set(copies) and len(flags) <= 4
+
+
+def test_a_small_design_keeps_its_registers_and_its_memories_are_free():
+    module = crowd(4)
+    floorplan.prepare(module)
+    assert list(module["cells"]) == list(crowd(4)["cells"])
+    assert not module["cells"]["memory_0"]["attributes"]

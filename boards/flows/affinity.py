@@ -1,0 +1,52 @@
+"""Which multipliers each cell of a netlist belongs with, before anything is placed."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hardmpc.support.arrays import Floats
+
+LOCAL = 10  # a net with more cells is a broadcast, which says nothing of where they belong
+_LEAK = 1e-6  # so that a cell with no way to a multiplier has an answer too
+
+
+def affinities(cells: Mapping[str, Any], multipliers: Sequence[str]) -> Floats:
+    """Indexed [cell, multiplier]: the chance that a random walk along the nets from that cell
+    comes to that multiplier first."""
+    members = defaultdict(set)
+    for k, cell in enumerate(cells.values()):
+        for bits in cell["connections"].values():
+            for net in bits:
+                members[net].add(k)
+    nets = [
+        sorted(own)
+        for net, own in members.items()
+        if isinstance(net, int) and 1 < len(own) <= LOCAL
+    ]
+    sizes = np.array([len(net) for net in nets])
+    pins = np.ones(sizes.sum()), np.concatenate(nets), np.append(0, sizes.cumsum())
+    incidence = sparse.csr_array(pins, shape=(len(nets), len(cells)))
+    links = incidence.T @ sparse.diags_array(2 / (sizes * (sizes - 1))) @ incidence
+    laplacian = (sparse.diags_array(links.sum(axis=1) + _LEAK) - links).tocsc()
+
+    index = {name: k for k, name in enumerate(cells)}
+    ends = [index[name] for name in multipliers]
+    others = np.setdiff1d(np.arange(len(cells)), ends)
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    factors = splu(laplacian[others][:, others], diag_pivot_thresh=0, **symmetric)
+    found = np.zeros((len(cells), len(ends)))
+    found[ends], found[others] = (
+        np.eye(len(ends)),
+        factors.solve(-laplacian[others][:, ends].toarray()),
+    )
+    return found
+
+
+def sharpened(affinities: Floats, power: int) -> Floats:
+    """Each cell's strongest count for more, and its row adds up to one."""
+    raised = affinities.clip(1e-30) ** power
+    return np.asarray(raised / raised.sum(axis=1, keepdims=True))
