@@ -13,6 +13,7 @@ from families import curved_design
 from hardmpc.bench import nonlinear as bench
 from hardmpc.nonlinear import NonlinearController
 from hardmpc.planner.nonlinear.compiler import compiled
+from hardmpc.planner.nonlinear.tuning import nearly_best
 from hardmpc.reference.fixed_point.controller import Mode
 from hardmpc.reference.nonlinear.collocation import Collocation
 from hardmpc.reference.nonlinear.iteration import RealTimeIteration
@@ -49,13 +50,13 @@ TANK = {
 }
 # The guaranteed periods, in cycles.
 PERIODS = {
-    "boost": 15_519,
-    "four-tanks": 14_838,
-    "cstr": 40_951,
-    "multiple-reactor": 154_060,
-    "economic": 17_106,
-    "economic-terminal": 10_663,
-    "tank-learned": 19_743,
+    "boost": 11_932,
+    "four-tanks": 4_283,
+    "cstr": 40_415,
+    "multiple-reactor": 153_274,
+    "economic": 15_646,
+    "economic-terminal": 9_673,
+    "tank-learned": 19_539,
 }
 
 
@@ -85,7 +86,7 @@ def test_the_exact_solver(name):
 @pytest.mark.parametrize("name", PERIODS)
 def test_an_example_matches(name):
     controller = example(name)
-    run = controller.simulate(engine="verilator" if name == "boost" else "model")
+    run = controller.simulate(engine="verilator" if name in ("boost", "four-tanks") else "model")
     states, inputs = off_expected(name, controller, run.y, run.u)
     assert (
         (states < 0.008 and inputs < 0.02) if name == "tank-learned" else max(states, inputs) < 0.01
@@ -95,7 +96,7 @@ def test_an_example_matches(name):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [*range(5), 12])
 def test_other_plants_on_other_references(seed):
     controller = NonlinearController(curved_design(seed))
     run = controller.simulate(engine="model", reference=[[0, -0.25], [12, 0.45], [28, 0.1]])
@@ -192,7 +193,7 @@ MIXER = {
 }
 
 
-@pytest.mark.parametrize("moves", [11, 4])
+@pytest.mark.parametrize("moves", [pytest.param(11, marks=slow), 4])
 def test_long_intervals_give_one_qp_in_floats_in_c_and_on_the_processor(moves):
     mixer = NonlinearController(MIXER).changed(controller={"control_horizon": moves})
     stages, tuning, machine = mixer.trials.stages, mixer.plan.tuning, mixer.plan.hardware
@@ -318,3 +319,8 @@ def test_a_mistake_names_its_cause(section, change, message, tmp_path, capsys):
     design = write_design(tmp_path / "d.toml", TANK | {section: TANK.get(section, {}) | change})
     status, _, error = command(capsys, "sim", design)
     assert status == 2 and message in error and "d.toml" in error
+
+
+def test_one_loop_that_no_method_follows_does_not_excuse_the_others():
+    errors = np.array([[0.03, 0.04, np.inf], [0.005, 0.035, np.inf], [0.001, 0.034, np.inf]])
+    assert nearly_best(errors, 0.007) == 1 and nearly_best(errors[:, 1:], 0.007) == 0

@@ -33,7 +33,7 @@ NEARLY = 1.25  # where the goal is out of reach, a method this near to the best 
 
 
 def tuned(trials: Trials, runs: list[Trial]) -> tuple[Method, float]:
-    """The method, and its largest error. The first of the `runs` is the design's own scenario."""
+    """The method, and its largest error."""
     stages, points = trials.stages, np.vstack([run.exact for run in runs])
     size = spans(stages.design, points)
     grid = Grid.graded(stages.design.horizon, stages.design.intervals or stages.design.horizon)
@@ -54,25 +54,21 @@ def tuned(trials: Trials, runs: list[Trial]) -> tuple[Method, float]:
     goal = LEARNED_GOAL if isinstance(stages.design.plant, LearnedPlant) else GOAL
     chosen = next((method for method in methods if error(method, goal) <= goal), None)
     if chosen is None:  # as where IPOPT finds another local optimum
-        own = NEARLY * min(
-            error(method, np.inf, runs[:1]) for method in methods[-len(curvatures) :]
-        )
-        methods = [
-            method
-            for method in methods
-            if error(method, max(own, goal), runs[:1]) <= max(own, goal)
-        ]
-        errors = [error(method, np.inf) for method in methods]
-        chosen = next(
-            method
-            for method, found in zip(methods, errors, strict=True)
-            if found <= NEARLY * min(errors)
-        )
-        return chosen, errors[methods.index(chosen)]
+        errors = np.array([[error(method, np.inf, [run]) for run in runs] for method in methods])
+        best = nearly_best(errors, goal)
+        return methods[best], float(errors[best].max())
     for integrator in (*cheaper, fine):
         if (found := error(replace(chosen, integrator=integrator), goal)) <= goal:
             break
     return replace(chosen, integrator=integrator), found
+
+
+def nearly_best(errors: Floats, goal: float) -> int:
+    """The first method that meets the goal in each run, or is near the best in that run. Failing
+    that, the nearest to it. `errors` is indexed [method, run]."""
+    errors = errors.clip(max=1e30)
+    excess = (errors / np.maximum(goal, NEARLY * errors.min(axis=0))).max(axis=1)
+    return int(excess.clip(min=1).argmin())
 
 
 def coarsened(
