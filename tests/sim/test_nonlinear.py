@@ -216,6 +216,14 @@ def test_long_intervals_give_one_qp_in_floats_in_c_and_on_the_processor(moves):
     )
 
 
+@slow
+def test_an_interval_too_long_to_integrate_is_refused():
+    stiff = {"plant": {"equations": ["300*(q - h)"]}, "solver": {"intervals": 2}}
+    controller = tank().changed(**stiff, controller={"horizon": 30}, scenario={"steps": 4})
+    with pytest.raises(hardmpc.DoesNotFit, match=r"solver\.intervals: the longest needs"):
+        _ = controller.plan
+
+
 def test_a_python_function_is_a_plant():
     keys = {key: TANK[key] for key in ("limits", "hardware", "scenario", "sample_time")}
     signals = {"states": ["h"], "inputs": ["q"], "continuous": True, **TANK["controller"]}

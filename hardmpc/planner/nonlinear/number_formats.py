@@ -103,9 +103,8 @@ def engine_numbers(
         numbers, penalty=np.where(hard, penalty_words(np.full(count, push), WORDS), numbers.penalty)
     )
     numbers = _priced(numbers, usual, rare, rows.entry >= stages.nu)
-    return replace(
-        numbers, max_iterations=design.options.max_iterations or numbers.max_iterations
-    ), step
+    cap = design.options.max_iterations or numbers.max_iterations
+    return replace(numbers, max_iterations=cap), step
 
 
 class _Solved(NamedTuple):

@@ -43,9 +43,8 @@ class Trials:
         if isinstance(self.design.plant, LearnedPlant):
             curvature = np.zeros((self.stages.nx + self.stages.nu,) * 2)
             curvature[self.stages.nx :, self.stages.nx :] = 2 * self.design.input_weight
-            return RealTimeIteration(
-                self.stages, Method(self.stages.grid, DISCRETE, SETTLED, curvature)
-            )
+            method = Method(self.stages.grid, DISCRETE, SETTLED, curvature)
+            return RealTimeIteration(self.stages, method)
         return Collocation(self.stages)
 
     def run(

@@ -16,6 +16,7 @@ from hardmpc.reference.nonlinear.iteration import Method, RealTimeIteration
 from hardmpc.reference.nonlinear.kinky import LearnedPlant
 from hardmpc.reference.nonlinear.loop import spans
 from hardmpc.reference.nonlinear.stages import Stages
+from hardmpc.reference.vector.instructions import MOST_REPEATS
 from hardmpc.support import progress
 from hardmpc.support.arrays import Floats
 from hardmpc.support.errors import DoesNotFit
@@ -46,6 +47,11 @@ def tuned(trials: Trials, runs: list[Trial]) -> tuple[Method, float]:
 
     curvatures = _curvatures(stages, fine, size)
     fine = replace(fine, steps=fine.steps * max(grid.lengths))
+    if fine.steps > MOST_REPEATS:
+        raise DoesNotFit(
+            f"solver.intervals: the longest needs {fine.steps} steps of the integrator, and the "
+            f"limit is {MOST_REPEATS}; give more intervals"
+        )
     stated = stages.design.iterations
     counts = [stated] if stated else ITERATIONS
     methods = [
