@@ -1,5 +1,5 @@
 """Copies each register that drives a great many cells, as a vendor's fitter does and nextpnr does
-not. Its router rips up such a net again and again, with all its sinks, and never ends."""
+not. In a crowd, its router rips up such a net again and again, each time with all its sinks."""
 
 from collections import defaultdict
 from collections.abc import Mapping
