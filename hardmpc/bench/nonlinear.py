@@ -34,6 +34,7 @@ figures are cycles of the bit-exact model, and their time at the design's clock.
 the largest difference from the loop under IPOPT, as a share of the signal's span.
 
 The CPU times are the worst sample's, each the least of {REPEATS} runs, on the same states.
+They vary with the machine and its load, so a ratio under two settles nothing.
 IPOPT solves the collocation to convergence, from its last answer. The compiled iteration has our
 intervals, integrator and iterations: CasADi writes the linearisation and the condensing as C for
 `gcc -O2`, and DAQP solves each QP from cold, with its own quadratic penalty on soft rows. A learned
