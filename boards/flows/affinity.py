@@ -37,12 +37,11 @@ def affinities(cells: Mapping[str, Any], multipliers: Sequence[str]) -> Floats:
     ends = [index[name] for name in multipliers]
     others = np.setdiff1d(np.arange(len(cells)), ends)
     symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    factors = splu(laplacian[others][:, others], diag_pivot_thresh=0, **symmetric)
+    free = laplacian[others]
+    factors = splu(free[:, others], diag_pivot_thresh=0, **symmetric)
     found = np.zeros((len(cells), len(ends)))
-    found[ends], found[others] = (
-        np.eye(len(ends)),
-        factors.solve(-laplacian[others][:, ends].toarray()),
-    )
+    found[ends] = np.eye(len(ends))
+    found[others] = factors.solve(-free[:, ends].toarray())
     return found
 
 

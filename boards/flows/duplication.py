@@ -30,10 +30,10 @@ def duplicate_registers(module: Mapping[str, Any], places: Floats) -> None:
 
     for name, cell in list(cells.items()):
         own = sinks[cell["connections"]["Q"][0]] if cell["type"] == "TRELLIS_FF" else []
+        if len(own) < 2 * SINKS:
+            continue
         where = np.array([place for place, *_ in own])
         copies = min(len(own) // SINKS, MOST_COPIES, len(np.unique(where, axis=0)))
-        if copies < 2:
-            continue
         groups = kmeans2(where, copies, minit="++", seed=0)[1]
         for group in np.unique(groups)[1:]:
             copy = cells[f"{name}$copy{group}"] = deepcopy(cell)
